@@ -1,0 +1,1 @@
+"""Spatiotemporal parametric empirical Bayes for PET and fMRI."""

@@ -1,0 +1,1 @@
+"""Array mathematics shared by every model: no files, no Dask."""

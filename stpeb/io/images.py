@@ -1,0 +1,155 @@
+"""Opening images, comparing and changing their grids, and making new ones."""
+
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError, SpatialImage
+from scipy import ndimage
+
+from stpeb.errors import InputError
+from stpeb.operators.grid import Triple, triple
+
+ImageLike = str | os.PathLike | SpatialImage
+MAX_VOXELS = 200_000_000
+MAX_SCANS = 100_000
+_SAME_GRID_VOXELS = 0.02
+_DAMAGE = (OSError, EOFError, zlib.error, ValueError, ImageFileError, HeaderDataError)
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"Cannot read {name} as an image ({cause}). Check that it is a whole NIfTI file.") from None
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A voxel grid in the world. ``code`` is the NIfTI code of its coordinate system."""
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    code: int = 2
+
+    @property
+    def voxel_mm(self) -> Triple:
+        return triple(nib.affines.voxel_sizes(self.affine))
+
+    def distance_mm(self, other: "Space") -> float:
+        """The farthest that a corner voxel lies from its counterpart."""
+        corners = np.array(list(np.ndindex(2, 2, 2))) * (np.array(self.shape) - 1)
+        here, there = (nib.affines.apply_affine(space.affine, corners) for space in (self, other))
+        return float(np.linalg.norm(here - there, axis=1).max())
+
+    def matches(self, other: "Space") -> bool:
+        return self.shape == other.shape and self.distance_mm(other) < _SAME_GRID_VOXELS * min(self.voxel_mm)
+
+    def image(self, volume: np.ndarray) -> nib.Nifti1Image:
+        """A NIfTI image on this grid: uint8 for a mask, otherwise float32."""
+        image = nib.Nifti1Image(volume.astype(np.uint8 if volume.dtype == bool else np.float32), self.affine)
+        image.set_sform(self.affine, self.code)
+        image.header.set_xyzt_units("mm")
+        return image
+
+
+class Source:
+    """An image opened for reading one volume at a time."""
+
+    def __init__(self, image: ImageLike, role: str, notes: list[str]) -> None:
+        self.path = Path(image) if isinstance(image, str | os.PathLike) else None
+        if self.path is not None:
+            self.name = str(image)
+            if not self.path.is_file():
+                raise InputError(f"The {role} {self.name} does not exist. Check the path.")
+            with _reading(self.name):
+                loaded: Any = nib.load(self.path)
+                if isinstance(loaded, nib.AnalyzeImage):  # NIfTI too
+                    # Otherwise each volume of a .nii.gz is inflated again from the start of the file.
+                    loaded = nib.load(self.path, keep_file_open=True, mmap=False)
+        else:
+            loaded, self.name = image, f"the {role}"
+        if not isinstance(loaded, SpatialImage) or loaded.affine is None:
+            raise InputError(f"{self.name} is not a volume image with an affine. Give a NIfTI file or image.")
+        self.image: Any = loaded
+        if self.path is None and loaded.get_filename():
+            self.path, self.name = Path(str(loaded.get_filename())), str(loaded.get_filename())
+        shape = (*map(int, loaded.shape), 1, 1, 1)
+        self.count = int(np.prod(shape[3:], dtype=float))
+        self._check(shape)
+        self.space = Space(shape[:3], self._affine_mm(notes), self._code(notes))
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        if self.count != max(shape[3:]) or min(shape) < 1:
+            raise InputError(f"{self.name} has shape {self.image.shape}. Give a 3D scan or a 4D series.")
+        if np.prod(shape[:3], dtype=float) > MAX_VOXELS or self.count > MAX_SCANS:
+            raise InputError(
+                f"{self.name} claims shape {self.image.shape}; the limits are {MAX_VOXELS:,} voxels and "
+                f"{MAX_SCANS:,} scans. Check its header."
+            )
+        if self.image.get_data_dtype().kind not in "biuf":
+            raise InputError(f"{self.name} holds {self.image.get_data_dtype()} values. Give real numbers.")
+        if not np.isfinite(self.image.affine).all() or np.linalg.matrix_rank(self.image.affine[:3, :3]) < 3:
+            raise InputError(f"{self.name} has an affine with no voxel size. Repair its header.")
+
+    def units(self) -> tuple[str, str]:
+        """The header's units of space and of time."""
+        try:
+            return self.image.header.get_xyzt_units()
+        except (AttributeError, KeyError):
+            return "unknown", "unknown"
+
+    def _affine_mm(self, notes: list[str]) -> np.ndarray:
+        factor = {"meter": 1e3, "micron": 1e-3}.get(self.units()[0], 1.0)
+        if factor != 1:
+            notes.append(f"{self.name}: coordinates were converted from {self.units()[0]}s to mm.")
+        return np.diag([factor, factor, factor, 1]) @ self.image.affine
+
+    def _code(self, notes: list[str]) -> int:
+        if isinstance(self.image, nib.Nifti1Pair):
+            return int(self.image.header["sform_code"]) or int(self.image.header["qform_code"]) or 2
+        note = "Analyze images do not say which side is left; the maps may be mirrored."
+        if isinstance(self.image, nib.AnalyzeImage) and note not in notes:
+            notes.append(note)
+        return 2
+
+    def volumes(self) -> Iterator[np.ndarray]:
+        """Each 3D volume in turn, scaled, as float32."""
+        extra = self.image.shape[3:]
+        for index in np.ndindex(*extra):
+            with _reading(self.name):
+                volume = np.asarray(self.image.dataobj[(..., *index)], np.float32)
+            yield volume.reshape(self.space.shape)
+
+    def volume(self) -> np.ndarray:
+        if self.count != 1:
+            raise InputError(f"{self.name} has {self.count} volumes. Give one 3D image.")
+        return next(self.volumes())
+
+    def require_grid(self, other: "Source") -> None:
+        if self.space.matches(other.space):
+            return
+        if self.space.shape != other.space.shape:
+            cause = f"has shape {self.space.shape}, not the {other.space.shape} of"
+        else:
+            cause = f"lies up to {self.space.distance_mm(other.space):.3g} mm from"
+        raise InputError(f"{self.name} {cause} {other.name}. Register and resample them to one grid.")
+
+
+def resample(volume: np.ndarray, source: Space, target: Space) -> np.ndarray:
+    """Linear interpolation, after averaging over the larger target voxel; 0 outside the source."""
+    if source.matches(target):
+        return volume
+    mapping = np.linalg.solve(source.affine, target.affine)
+    stride = np.linalg.norm(mapping[:3, :3], axis=1)
+    volume = ndimage.gaussian_filter(volume, np.sqrt(np.maximum(stride**2 - 1, 0) / 12), mode="nearest")
+    return ndimage.affine_transform(volume, mapping, output_shape=target.shape, order=1, mode="grid-constant")

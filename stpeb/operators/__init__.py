@@ -1,0 +1,1 @@
+"""Matrix-free spatial operators on masked voxel grids."""

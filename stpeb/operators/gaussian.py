@@ -1,0 +1,65 @@
+"""The spatial operators of Friston 2002 eq. 13 and 18."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from stpeb.operators.factors import banded, correlation_profile, psf_profile
+from stpeb.operators.grid import Grid, Triple, triple
+from stpeb.operators.kronecker import Kronecker, apply_factors
+
+
+def _separable(
+    profile: Callable[[np.ndarray, float], np.ndarray], grid: Grid, fwhm_mm: float | Triple, source: np.ndarray
+) -> Kronecker:
+    widths = np.divide(triple(fwhm_mm), grid.voxel_mm)
+    factors = [banded(profile, n, width) for n, width in zip(grid.shape, widths, strict=True)]
+    return Kronecker(factors, grid.mask, source)
+
+
+def point_spread(grid: Grid, fwhm_mm: float | Triple, *, source: Grid | None = None) -> Kronecker:
+    """P: Gaussian blur of unit mass, from the voxels of ``source`` (default: the grid's own)."""
+    return _separable(psf_profile, grid, fwhm_mm, (source or grid).mask)
+
+
+def correlation(grid: Grid, fwhm_mm: float | Triple) -> Kronecker:
+    """D: Gaussian correlation between voxels, one half at a distance of FWHM / 2."""
+    return _separable(correlation_profile, grid, fwhm_mm, grid.mask)
+
+
+def weighting(values: np.ndarray) -> LinearOperator:
+    """G: one weight a voxel, such as its probability of being grey matter."""
+    return aslinearoperator(sparse.diags_array(np.asarray(values, float)))
+
+
+def prior_covariance(grid: Grid, weights: np.ndarray, fwhm_mm: float | Triple) -> LinearOperator:
+    """GDGᵀ."""
+    g = weighting(weights)
+    return g @ correlation(grid, fwhm_mm) @ g.T
+
+
+def blurred(psf: LinearOperator, covariance: LinearOperator) -> LinearOperator:
+    """PQPᵀ: a covariance as the scanner sees it."""
+    return psf @ covariance @ psf.T
+
+
+class LocalMean:
+    """Gaussian-weighted average over the mask, for arrays of shape (..., voxels)."""
+
+    def __init__(self, grid: Grid, fwhm_mm: float) -> None:
+        self._kernel = correlation(grid.cropped(), fwhm_mm)
+        self.mass: np.ndarray = self._kernel @ np.ones(grid.size, np.float32)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return (self._kernel @ values.T.astype(np.float32)).T / self.mass
+
+
+def correlated_draw(grid: Grid, fwhm_mm: float | Triple, rng: np.random.Generator) -> np.ndarray:
+    """One draw from N(0, D) over the grid's whole volume, shape (x, y, z)."""
+    roots = []
+    for factor in correlation(grid, fwhm_mm).factors:
+        values, vectors = np.linalg.eigh(factor.toarray())
+        roots.append((vectors * np.sqrt(values.clip(0))) @ vectors.T)
+    return apply_factors(roots, rng.standard_normal(grid.shape))

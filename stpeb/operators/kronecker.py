@@ -1,0 +1,44 @@
+"""Separable 3D operators."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+
+def apply_factors(factors: Sequence[np.ndarray], volumes: np.ndarray) -> np.ndarray:
+    """Apply Kx ⊗ Ky ⊗ Kz to volumes of shape (..., x, y, z), as three dense matrix products."""
+    kx, ky, kz = factors
+    *batch, x, y, z = volumes.shape
+    out = ky @ (kx @ volumes.reshape(-1, x, y * z)).reshape(-1, y, z)
+    return (out.reshape(-1, z) @ kz.T).reshape(*batch, len(kx), len(ky), len(kz))
+
+
+class Kronecker(LinearOperator):
+    """Kx ⊗ Ky ⊗ Kz from the voxels of the mask ``columns`` to those of the mask ``rows``.
+
+    The factors are stored sparse, but multiplied dense: at brain sizes GEMM beats a banded product.
+    """
+
+    def __init__(self, factors: Sequence[sparse.sparray], rows: np.ndarray, columns: np.ndarray) -> None:
+        shapes = [factor.shape for factor in factors]
+        if shapes != list(zip(rows.shape, columns.shape, strict=True)):
+            raise ValueError(f"factors of shapes {shapes} do not map {columns.shape} to {rows.shape}")
+        self.factors, self.rows, self.columns = tuple(factors), rows, columns
+        super().__init__(np.float64, (int(rows.sum()), int(columns.sum())))
+
+    def _matmat(self, block: np.ndarray) -> np.ndarray:
+        dtype = np.result_type(block.dtype, np.float32)
+        factors = [factor.toarray().astype(dtype) for factor in self.factors]
+        out = np.empty((block.shape[1], self.shape[0]), dtype)
+        volume = np.zeros(self.columns.shape, dtype)
+        for index, column in enumerate(np.asarray(block).T):
+            volume[self.columns] = column
+            out[index] = apply_factors(factors, volume)[self.rows]
+        return out.T
+
+    def _adjoint(self) -> "Kronecker":
+        return Kronecker([factor.T for factor in self.factors], self.columns, self.rows)
+
+    _transpose = _adjoint

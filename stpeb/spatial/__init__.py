@@ -1,0 +1,1 @@
+"""The spatial stage: tiles, modes, reduced blocks, EM and the posterior."""

@@ -1,0 +1,105 @@
+"""ReML in mode space: reduce windows that do not overlap, then score them at any hyperparameters."""
+
+from dataclasses import replace
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from stpeb.core.likelihood import dense_score
+from stpeb.core.scoring import Score
+from stpeb.spatial.model import Components, Weights
+from stpeb.spatial.modes import Basis
+from stpeb.spatial.products import Spreader
+from stpeb.spatial.tiles import Tiling
+
+_PROBES = 6
+
+
+def partition(tiling: Tiling, side: int) -> np.ndarray:
+    """Tile numbers (windows, tiles of a window) of cubes of ``side`` tiles; ``tiling.count`` pads."""
+    shape = np.minimum(side, tiling.lattice)
+    window, within = np.divmod(tiling.coordinates, shape)
+    _, number = np.unique(window, axis=0, return_inverse=True)
+    windows = np.full((number.max() + 1, shape.prod()), tiling.count)
+    windows[number.ravel(), np.ravel_multi_index(within.T, shape)] = np.arange(tiling.count)
+    return windows
+
+
+def reduce_windows(
+    basis: Basis, weights: Weights, components: Components, windows: np.ndarray, side: int, count: int
+) -> list[np.ndarray]:
+    """WᵀKW of the summed components in each window, for ``count`` modes a tile (Friston 2002 eq. 16)."""
+    tiling = basis.tiling
+    shape = np.minimum(side, tiling.lattice)
+    positions = np.array(list(np.ndindex(*shape)))
+    out = np.zeros((len(windows), len(positions), count, len(positions), count), basis.dtype)
+    for index, position in enumerate(positions):
+        (rows,) = np.nonzero(windows[:, index] < tiling.count)
+        box = tiling.box((0, -position[1], -position[2]), shape - 1 - position)
+        spread, offsets = Spreader(tiling, components, weights, box, basis.dtype), box.offsets
+        for batch in spread.batches(len(rows), count):
+            tiles = windows[rows[batch], index]
+            blocks = basis.blocks(tiles, offsets, spread(tiles, basis.vectors[tiles, :count]).data, count)
+            out[rows[batch], index, :, -len(offsets) :] = blocks.swapaxes(1, 2)
+    matrices = []
+    for window, matrix in zip(windows, out.reshape(len(windows), len(positions) * count, -1), strict=True):
+        used = basis.present[window, :count].ravel()
+        jitter = np.repeat(basis.jitter(matrix.diagonal().reshape(-1, count)), count)[used]
+        upper = np.triu(matrix[used][:, used])
+        whole = upper + upper.T
+        np.fill_diagonal(whole, upper.diagonal() + jitter)
+        matrices.append(whole)
+    return matrices
+
+
+class ReducedWindows:
+    """Some windows' data and covariance components in mode space: all that an EM step reads.
+
+    The covariance is ``known`` + floor·I + Σ h·``free``, where each of ``free`` is a sum of components.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        weights: Weights,
+        coefficients: np.ndarray,
+        known: Components,
+        free: tuple[Components, ...],
+        windows: np.ndarray,
+        side: int,
+        count: int,
+    ) -> None:
+        parts = [reduce_windows(basis, weights, part, windows, side, count) for part in (known, *free)]
+        self.matrices = [np.stack(window) for window in zip(*parts, strict=True)]
+        self.samples = [coefficients[w, :count][basis.present[w, :count]].astype(float) for w in windows]
+        self.seeds = windows.min(axis=1)
+
+    def score(self, values: np.ndarray, floor: float, exact: bool) -> Score:
+        """The windows' summed score. Unless ``exact``, the information comes from a few random probes.
+
+        The floor is scored as noise really added to the data. Otherwise its absence from them would
+        count as evidence against the narrow components.
+        """
+        scores = []
+        for stored, samples, seed in zip(self.matrices, self.samples, self.seeds, strict=True):
+            matrices, n = stored.astype(float, copy=False), len(samples)
+            covariance = np.tensordot(np.r_[1, values], matrices, 1)
+            covariance.flat[:: n + 1] += floor
+            probes = None if exact else np.random.default_rng(seed).choice([-1.0, 1.0], (n, _PROBES))
+            scores.append(dense_score(covariance, matrices[1:], samples, added_noise=floor, probes=probes))
+        return reduce(add, scores)
+
+    def moments(self) -> Score:
+        """The least-squares fit of the components to the sample covariance, as a quadratic score."""
+        scores = []
+        for matrices, samples in zip(self.matrices, self.samples, strict=True):
+            flat = matrices.reshape(len(matrices), -1).astype(float)
+            excess = (samples @ samples.T).ravel() / samples.shape[1] - flat[0]
+            scores.append(Score(0.0, flat[1:] @ excess, flat[1:] @ flat[1:].T))
+        return reduce(add, scores)
+
+
+def separately(components: Components) -> tuple[Components, ...]:
+    """Each component with a hyperparameter of its own."""
+    return tuple((replace(component, variance=1.0),) for component in components)

@@ -1,0 +1,118 @@
+"""The Dask graph: basis → reduction → EM → reconstruction. Workers do the algebra; the client adds scores."""
+
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed, delayed
+
+from stpeb.core.scoring import Estimate, Score, bounded_step, fisher_scoring
+from stpeb.operators.grid import Triple
+from stpeb.spatial.em import ReducedWindows, partition
+from stpeb.spatial.model import Components, Weights
+from stpeb.spatial.modes import Basis, local_modes
+from stpeb.spatial.posterior import Moments, tile_posteriors
+from stpeb.spatial.runtime import Runtime
+from stpeb.spatial.tiles import Tiling
+from stpeb.spatial.windows import Counts, TileBlocks, WindowLayout
+
+_TILES_A_TASK = 96
+_WINDOWS_A_TASK = 24
+_EXACT_INFORMATION_WINDOWS = 8
+
+
+def _task(function: Any, *inputs: Any, **constants: Any) -> Delayed:
+    """Bind constants first, so that Dask does not take dataclasses and tuples apart."""
+    return delayed(partial(function, **constants), pure=False, traverse=False)(*inputs)
+
+
+def _runs(count: int, longest: int) -> list[np.ndarray]:
+    """Consecutive runs of near-equal length, an even number of them; fixed, so results are repeatable."""
+    pieces = min(count, 2 * -(-count // (2 * longest)))
+    return np.array_split(np.arange(count), pieces)
+
+
+class ModeSpace:
+    """The local modes of one volume, held by the workers."""
+
+    def __init__(self, runtime: Runtime, tiling: Tiling, amplitude: np.ndarray, fwhm_mm: Triple, count: int) -> None:
+        self.runtime, self.tiling, self.count = runtime, tiling, count
+        self.runs = _runs(tiling.count, _TILES_A_TASK)
+        self.shared_tiling, shared = runtime.put(tiling), runtime.put(amplitude)
+        parts = [
+            _task(local_modes, self.shared_tiling, run, shared, fwhm_mm=fwhm_mm, count=count) for run in self.runs
+        ]
+        (self.modes,) = runtime.keep([delayed(np.concatenate)(parts)])
+
+
+class Reduction:
+    """Images projected on the modes, with the fits and posteriors that can be had from them."""
+
+    def __init__(self, space: ModeSpace, images: np.ndarray, noise_sd: np.ndarray, dtype: type) -> None:
+        self.space, self.runtime, self.tiling = space, space.runtime, space.tiling
+        sd = self.runtime.put(noise_sd)
+        (self.basis,) = self.runtime.keep([_task(Basis, space.shared_tiling, space.modes, sd, dtype=dtype)])
+        self.coefficients = self.project(images)
+
+    def project(self, images: np.ndarray) -> Delayed:
+        return self.runtime.keep([_task(Basis.project, self.basis, self.runtime.put(images))])[0]
+
+    def _padded(self, weights: Weights) -> Delayed:
+        shared = self.space.shared_tiling
+        padded = {name: _task(Tiling.pad, shared, self.runtime.put(image)) for name, image in weights.items()}
+        return self.runtime.keep([delayed(dict)(**padded)])[0]
+
+    def estimate(
+        self,
+        weights: Weights,
+        known: Components,
+        free: tuple[Components, ...],
+        *,
+        floor: float,
+        side: int,
+        count: int,
+        tolerance: float,
+        label: str,
+        start: np.ndarray | None = None,
+    ) -> Estimate:
+        """ReML for one non-negative weight on each of ``free``, pooled over windows of ``side`` tiles."""
+        windows = partition(self.tiling, side)
+        exact = len(windows) <= _EXACT_INFORMATION_WINDOWS
+        build = partial(ReducedWindows, known=known, free=free, side=side, count=count)
+        with self.runtime.bar(label, unit="step") as bar:
+            shared = self.basis, self._padded(weights), self.coefficients
+            runs = _runs(len(windows), _WINDOWS_A_TASK)
+            parts = self.runtime.keep([_task(build, *shared, windows=windows[run]) for run in runs])
+
+            def total(method: Any, **constants: Any) -> Score:
+                bar.update()
+                return reduce(add, self.runtime.gather([_task(method, part, **constants) for part in parts]))
+
+            if start is None:
+                moments = total(ReducedWindows.moments)
+                start = bounded_step(moments.gradient, moments.information, np.zeros(len(free)))
+            return fisher_scoring(
+                lambda values: total(ReducedWindows.score, values=values, floor=floor, exact=exact),
+                start,
+                tolerance=tolerance,
+                max_iterations=50,
+                name=label,
+            )
+
+    def posterior(
+        self, weights: Weights, components: Components, *, floor: float, counts: Counts, label: str
+    ) -> Moments:
+        """Posterior moments of every mask voxel. Each block is made once, for all the windows that use it."""
+        runs, layout = self.space.runs, WindowLayout(self.tiling, counts)
+        padded, shared_layout = self._padded(weights), self.runtime.put(layout)
+        shared = self.basis, padded, self.runtime.put(components), shared_layout
+        blocks = [_task(TileBlocks, *shared, tiles=run) for run in runs]
+        run_of = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
+        tasks = []
+        for run in runs:
+            around = self.tiling.neighbours(run, layout.offsets)
+            sources = [blocks[index] for index in np.unique(run_of[around[around < self.tiling.count]])]
+            tasks.append(_task(tile_posteriors, self.basis, self.coefficients, shared_layout, floor, run, *sources))
+        parts = zip(*self.runtime.gather(tasks, label), strict=True)
+        return Moments(*(self.tiling.join(np.concatenate(part)) for part in parts))

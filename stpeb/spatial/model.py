@@ -1,0 +1,44 @@
+"""The spatial model: b = Pθ + e, with Cov θ = Σ λ G D Gᵀ and Cov e = S (Σ μ D + floor·I) S.
+
+θ extends past the mask as far as the PSF reaches, with each G continued by its value at the edge of the
+image, so that signal blurred in from outside is not forced onto the mask's rim.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stpeb.operators.grid import Triple
+
+NOISE = "noise"
+
+
+@dataclass(frozen=True)
+class Component:
+    """``variance`` × G D Gᵀ. ``weight`` names the image G; it is `NOISE` for S, which is not blurred."""
+
+    weight: str
+    fwhm_mm: Triple
+    variance: float = 1.0
+
+
+Components = tuple[Component, ...]
+Weights = Mapping[str, np.ndarray]
+
+
+def with_variances(components: Components, variances: Sequence[float] | np.ndarray) -> Components:
+    return tuple(replace(c, variance=float(v)) for c, v in zip(components, variances, strict=True))
+
+
+def variance_image(components: Components, weights: Weights) -> np.ndarray:
+    """The diagonal of the summed components, in the shape of the weights."""
+    return np.asarray(sum(c.variance * weights[c.weight] ** 2 for c in components))
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Correlation of e / S. The white ``floor`` bounds deconvolution; it is added, not estimated."""
+
+    components: Components
+    floor: float

@@ -1,0 +1,73 @@
+"""Anatomically informed basis functions: the leading eigenvectors of the prior within each tile."""
+
+from functools import reduce
+
+import numpy as np
+
+from stpeb.operators.factors import correlation_profile
+from stpeb.operators.grid import Triple
+from stpeb.spatial.tiles import Tiling
+
+_LEAST_WEIGHT = 0.05  # voxels without prior variance still tell about their neighbours' noise
+_LEAST_EIGENVALUE = 1e-5
+_RANK_TOLERANCE = 1e-10
+
+
+def _stationary_root(tiling: Tiling, fwhm_mm: Triple, rank: int) -> np.ndarray:
+    """L (tile voxels, rank) with LLᵀ ≈ one tile's block of D, from the three factors' eigenvectors."""
+    axes = []
+    for n, width in zip(tiling.shape, np.divide(fwhm_mm, tiling.grid.voxel_mm), strict=True):
+        lags = np.subtract.outer(np.arange(n), np.arange(n))
+        axes.append(np.linalg.eigh(correlation_profile(lags, min(width, n))))
+    values = reduce(np.multiply.outer, [v.clip(1e-14) / v.max() for v, _ in axes]).ravel()
+    order = np.argsort(-values, kind="stable")[:rank]
+    x, y, z = (u[:, i] for (_, u), i in zip(axes, np.unravel_index(order, tiling.shape), strict=True))
+    vectors = np.einsum("xr,yr,zr->xyzr", x, y, z).reshape(tiling.voxels, -1)
+    # Compressing a steep spectrum keeps the modes' order, and keeps the last of them above rounding.
+    power = np.log(_LEAST_EIGENVALUE) / np.log(min(values[order[-1]], _LEAST_EIGENVALUE))
+    return vectors * values[order] ** (power / 2)
+
+
+def local_modes(
+    tiling: Tiling, tiles: np.ndarray, amplitude: np.ndarray, fwhm_mm: Triple, count: int
+) -> np.ndarray:
+    """Orthonormal modes of H D Hᵀ in each tile, by falling eigenvalue (Friston 2002 eq. 15).
+
+    ``amplitude`` (mask voxels,) is H, the prior sd over the noise sd. Returns (tiles, count, tile voxels),
+    zero outside the mask; a tile with few voxels has zero rows for the modes that it lacks.
+    """
+    inside = tiling.split(np.ones(len(amplitude), bool))[tiles]
+    h = tiling.split(amplitude.astype(float))[tiles]
+    h = inside * np.maximum(h / np.maximum(h.max(axis=1, keepdims=True), 1e-300), _LEAST_WEIGHT)
+    roots = h[:, :, None] * _stationary_root(tiling, fwhm_mm, count + max(count // 4, 8))
+    values, vectors = np.linalg.eigh(roots.swapaxes(1, 2) @ roots)
+    values, vectors = values[:, ::-1][:, :count], vectors[:, :, ::-1][:, :, :count]
+    kept = values > _RANK_TOLERANCE * values[:, :1]
+    vectors = vectors * (kept / np.sqrt(np.where(kept, values, 1)))[:, None]
+    return np.ascontiguousarray((roots @ vectors).swapaxes(1, 2))
+
+
+class Basis:
+    """The block-diagonal W = S⁻¹U: modes (tiles + 1, modes, tile voxels) that act on raw images."""
+
+    def __init__(self, tiling: Tiling, modes: np.ndarray, noise_sd: np.ndarray, dtype: type) -> None:
+        self.tiling, self.dtype = tiling, np.dtype(dtype)
+        self.vectors = np.zeros((tiling.count + 1, *modes.shape[1:]), dtype)
+        self.vectors[:-1] = modes * tiling.split(1 / noise_sd)[:-1, None]
+        self.present = self.vectors.any(axis=2)
+
+    def project(self, images: np.ndarray) -> np.ndarray:
+        """z = Wᵀb: (images, mask voxels) to (tiles + 1, modes, images)."""
+        return self.vectors @ self.tiling.split(images.T.astype(self.dtype))
+
+    def blocks(self, tiles: np.ndarray, offsets: np.ndarray, products: np.ndarray, count: int) -> np.ndarray:
+        """Project (tiles, m, offsets, tile voxels) on the neighbours' modes: (tiles, offsets, m, count)."""
+        neighbours = self.vectors[self.tiling.neighbours(tiles, offsets), :count]
+        return products.swapaxes(1, 2) @ neighbours.swapaxes(2, 3)
+
+    def jitter(self, variances: np.ndarray) -> np.ndarray:
+        """Variance to add to each mode of a tile so that rounding cannot make a window indefinite.
+
+        It acts as a little more white noise, so it can only widen the posterior.
+        """
+        return 32 * np.finfo(self.dtype).eps * variances.max(axis=-1, keepdims=True)

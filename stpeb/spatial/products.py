@@ -1,0 +1,144 @@
+"""Covariance components applied to many small images at once, each about its own tile."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from stpeb.operators.factors import correlation_profile, psf_profile
+from stpeb.operators.kronecker import apply_factors
+from stpeb.spatial.model import NOISE, Components, Weights
+from stpeb.spatial.tiles import SELF, Box, Tiling
+
+_DENSE_VOXELS = 64  # up to this size, one GEMM with the whole kernel beats three with its factors
+_BATCH_VALUES = 300_000  # a batch's products should stay in cache
+
+
+class Products(NamedTuple):
+    """For images w, over the target box, each of shape (tiles, images, tiles of the box, tile voxels)."""
+
+    data: np.ndarray
+    """(PQPᵀ + noise) w, without the white floor."""
+    signal: np.ndarray
+    """QPᵀ w: the covariance of θ with wᵀb."""
+
+
+class Spreader:
+    """Applies summed components from the box ``source`` about a tile to the box ``target``."""
+
+    def __init__(
+        self,
+        tiling: Tiling,
+        components: Components,
+        weights: Weights,
+        target: Box,
+        dtype: np.dtype,
+        source: Box = SELF,
+    ) -> None:
+        self.tiling, self.weights, self.dtype = tiling, weights, dtype
+        self.source, self.target = source, target
+        self._blurred = bool(tiling.halo.any())
+        self._dense = source == SELF and tiling.voxels <= _DENSE_VOXELS
+        self._psf_in = self._factors(psf_profile, tiling.psf_voxels, (source, True), (source, False))
+        self._psf_out = self._factors(psf_profile, tiling.psf_voxels, (target, False), (target, True))
+        used = [c for c in components if c.variance != 0]
+        self._kernels = {
+            name: self._kernel(tuple(c for c in used if c.weight == name), self._blurred and name != NOISE)
+            for name in dict.fromkeys(c.weight for c in used)
+        }
+
+    def _flushed(self, matrix: np.ndarray) -> np.ndarray:
+        # Subnormal numbers slow GEMM a hundredfold on some processors.
+        tiny = 1e-3 * np.finfo(self.dtype).eps * np.abs(matrix).max()
+        return np.where(np.abs(matrix) < tiny, 0, matrix).astype(self.dtype)
+
+    def _factors(
+        self, profile: Callable, widths: np.ndarray, rows: tuple[Box, bool], columns: tuple[Box, bool]
+    ) -> list[np.ndarray]:
+        def voxels(box: Box, halo: bool, axis: int) -> np.ndarray:
+            size, margin = self.tiling.shape[axis], self.tiling.halo[axis] * halo
+            return np.arange(box.low[axis] * size - margin, (box.high[axis] + 1) * size + margin)
+
+        lags = (np.subtract.outer(voxels(*rows, axis), voxels(*columns, axis)) for axis in range(3))
+        return [self._flushed(profile(lag, width)) for lag, width in zip(lags, widths, strict=True)]
+
+    def _kernel(self, components: Components, halo: bool) -> list[np.ndarray]:
+        """The three factors, stacked over widths; or, for small tiles, their summed Kronecker product."""
+        ends = (self.target, halo), (self.source, halo)
+        widths = [np.divide(c.fwhm_mm, self.tiling.grid.voxel_mm) for c in components]
+        factors = [self._factors(correlation_profile, width, *ends) for width in widths]
+        kx, ky, kz = (np.stack(axis) for axis in zip(*factors, strict=True))
+        kx = kx * np.array([c.variance for c in components], self.dtype)[:, None, None]
+        if halo or not self._dense:
+            return [np.ascontiguousarray(k.swapaxes(1, 2)) for k in (kx, ky, kz)]
+        whole = _expand([k.swapaxes(1, 2) for k in (kx, ky, kz)], self._unit_images())
+        return [self._flushed(self.tiling.by_tile(whole).reshape(self.tiling.voxels, -1))]
+
+    def _unit_images(self) -> np.ndarray:
+        return np.eye(self.tiling.voxels, dtype=self.dtype).reshape(-1, *self.tiling.shape)
+
+    def batches(self, count: int, images: int) -> Iterator[slice]:
+        """Slices of ``count`` tiles that are large enough to amortise calls, and no larger."""
+        values = images * np.prod(self.target.shape * self.tiling.shape + 2 * self.tiling.halo)
+        size = max(1, _BATCH_VALUES // int(values))
+        return (slice(start, start + size) for start in range(0, count, size))
+
+    def _weight(self, name: str, tiles: np.ndarray, box: Box, halo: bool) -> np.ndarray:
+        return self.tiling.patches(self.weights[name], tiles, box, halo=halo).astype(self.dtype)[:, None]
+
+    def _plain(self, name: str, tiles: np.ndarray, images: np.ndarray) -> np.ndarray:
+        kernel, source = self._kernels[name], images * self._weight(name, tiles, self.source, False)
+        if self._dense:
+            out = source.reshape(-1, self.tiling.voxels) @ kernel[0]
+            out = out.reshape(*images.shape[:2], -1, self.tiling.voxels)
+        else:
+            out = self.tiling.by_tile(_expand(kernel, source))
+        out *= self.tiling.by_tile(self._weight(name, tiles, self.target, False))
+        return out
+
+    def _latent(self, name: str, tiles: np.ndarray, images: np.ndarray) -> np.ndarray:
+        out = _expand(self._kernels[name], images * self._weight(name, tiles, self.source, True))
+        out *= self._weight(name, tiles, self.target, True)
+        return out
+
+    def __call__(self, tiles: np.ndarray, images: np.ndarray, *, signal: bool = False) -> Products:
+        """``images`` is (tiles, images, source tiles × tile voxels). Unasked, ``signal`` is meaningless."""
+        tiling = self.tiling
+        shape = (*images.shape[:2], self.target.shape.prod(), tiling.voxels)
+        images = tiling.by_voxel(images.reshape(*shape[:2], -1, tiling.voxels), self.source)
+        priors = [name for name in self._kernels if name != NOISE]
+        if not priors:
+            data = cross = np.zeros(shape, self.dtype)
+        elif self._blurred:
+            back = apply_factors(self._psf_in, images)
+            latent = _total(self._latent(name, tiles, back) for name in priors)
+            data = cross = tiling.by_tile(apply_factors(self._psf_out, latent))
+            if signal:
+                inner = (slice(h, n - h) for h, n in zip(tiling.halo, latent.shape[2:], strict=True))
+                cross = tiling.by_tile(latent[:, :, *inner])
+        else:
+            data = cross = _total(self._plain(name, tiles, images) for name in priors)
+        if NOISE in self._kernels:
+            data = _total(iter([self._plain(NOISE, tiles, images), data]))
+        return Products(data, cross)
+
+
+def _total(parts: Iterator[np.ndarray]) -> np.ndarray:
+    total = next(parts)
+    for part in parts:
+        total += part
+    return total
+
+
+def _expand(factors: list[np.ndarray], images: np.ndarray) -> np.ndarray:
+    """Σ over widths of the Kronecker product, for transposed factors (widths, in, out).
+
+    Each product contracts the leading axis and appends the new one, so each is one large GEMM, and the
+    last, which makes the big array, sums over widths as it goes.
+    """
+    kx, ky, kz = factors
+    *batch, x, y, z = images.shape
+    out = np.ascontiguousarray(images.reshape(-1, x * y * z).T).reshape(x, -1).T @ kx
+    out = out.reshape(len(kx), y, -1).swapaxes(1, 2) @ ky
+    out = out.reshape(len(kx) * z, -1).T @ kz.reshape(len(kx) * z, -1)
+    return out.reshape(*batch, kx.shape[2], ky.shape[2], kz.shape[2])

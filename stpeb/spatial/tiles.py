@@ -1,0 +1,106 @@
+"""Cutting a masked volume into tiles."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from stpeb.operators.factors import psf_radius
+from stpeb.operators.grid import Grid, Triple
+
+Index = tuple[int, int, int]
+
+
+class Box(NamedTuple):
+    """The tiles at offsets ``low`` to ``high``, inclusive, from some tile."""
+
+    low: Index
+    high: Index
+
+    @property
+    def shape(self) -> np.ndarray:
+        return np.subtract(self.high, self.low) + 1
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """(tiles, 3), in lexicographic order."""
+        return np.array(list(itertools.product(*map(range, self.low, np.add(self.high, 1)))))
+
+    def index(self, offset: np.ndarray) -> int:
+        return int(np.ravel_multi_index(tuple(offset - self.low), tuple(self.shape)))
+
+
+SELF = Box((0, 0, 0), (0, 0, 0))
+
+
+class Tiling:
+    """The tiles that hold voxels of the mask, numbered in lexicographic order.
+
+    Per-tile arrays have one extra last row of zeros, which stands for every absent neighbour.
+    ``reach`` is the farthest offset, in tiles, at which patches can be cut.
+    """
+
+    def __init__(self, grid: Grid, shape: Index, psf_fwhm_mm: Triple, reach: int = 2) -> None:
+        self.grid, self.psf_fwhm_mm = grid, psf_fwhm_mm
+        self.shape = np.minimum(shape, grid.extent)
+        self.voxels = int(self.shape.prod())
+        self.psf_voxels = np.divide(psf_fwhm_mm, grid.voxel_mm)
+        self.halo = np.array([psf_radius(width) for width in self.psf_voxels])
+        self.lattice = -(-grid.extent // self.shape)
+        self.reach = np.where(self.lattice > 1, reach, 0)
+        self._corner = np.array([side.start for side in grid.box])
+        tile, within = np.divmod(np.argwhere(grid.mask) - self._corner, self.shape)
+        used, self._tile_of = np.unique(np.ravel_multi_index(tile.T, self.lattice), return_inverse=True)
+        self._slot_of = np.ravel_multi_index(within.T, self.shape)
+        self.coordinates = np.column_stack(np.unravel_index(used, self.lattice))
+        self.count = len(used)
+        self._ids = np.full(self.lattice + 2 * self.reach, self.count)
+        self._ids[tuple((self.coordinates + self.reach).T)] = np.arange(self.count)
+
+    def box(self, low: Index | np.ndarray, high: Index | np.ndarray) -> Box:
+        """A box, flattened along any axis that is one tile thick."""
+        x, y, z = np.maximum(low, -self.reach).tolist()
+        u, v, w = np.minimum(high, self.reach).tolist()
+        return Box((x, y, z), (u, v, w))
+
+    def neighbours(self, tiles: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Tile numbers (tiles, offsets); ``count`` where there is none."""
+        at = self.coordinates[tiles, None] + offsets + self.reach
+        return self._ids[at[..., 0], at[..., 1], at[..., 2]]
+
+    def split(self, values: np.ndarray) -> np.ndarray:
+        """(mask voxels, ...) to (tiles + 1, tile voxels, ...)."""
+        out = np.zeros((self.count + 1, self.voxels, *values.shape[1:]), values.dtype)
+        out[self._tile_of, self._slot_of] = values
+        return out
+
+    def join(self, tiled: np.ndarray) -> np.ndarray:
+        """The inverse of `split`."""
+        return tiled[self._tile_of, self._slot_of]
+
+    def pad(self, volume: np.ndarray) -> np.ndarray:
+        """Extend an image on the grid by its edge values, for `patches`."""
+        margin = self.reach * self.shape + self.halo
+        spans = zip(self._corner - margin, self._corner + self.lattice * self.shape + margin, strict=True)
+        return volume[np.ix_(*(np.arange(*s).clip(0, n - 1) for s, n in zip(spans, volume.shape, strict=True)))]
+
+    def patches(self, padded: np.ndarray, tiles: np.ndarray, box: Box, *, halo: bool) -> np.ndarray:
+        """The box about each tile, with or without the PSF's margin: (tiles, x, y, z)."""
+        start = (self.coordinates[tiles] + box.low + self.reach) * self.shape + (0 if halo else self.halo)
+        size = box.shape * self.shape + (2 * self.halo if halo else 0)
+        return sliding_window_view(padded, tuple(size))[tuple(start.T)]
+
+    def by_tile(self, volumes: np.ndarray) -> np.ndarray:
+        """(..., x, y, z) over a box to (..., tiles of the box, tile voxels)."""
+        *batch, x, y, z = volumes.shape
+        tx, ty, tz = self.shape
+        # Copying each run along z as one opaque item is several times faster than number by number.
+        runs = np.ascontiguousarray(volumes).view(f"V{tz * volumes.itemsize}")
+        runs = runs.reshape(-1, x // tx, tx, y // ty, ty, z // tz).transpose(0, 1, 3, 5, 2, 4)
+        return np.ascontiguousarray(runs).view(volumes.dtype).reshape(*batch, -1, self.voxels)
+
+    def by_voxel(self, tiled: np.ndarray, box: Box) -> np.ndarray:
+        """The inverse of `by_tile`."""
+        cells = tiled.reshape(-1, *box.shape, *self.shape).transpose(0, 1, 4, 2, 5, 3, 6)
+        return cells.reshape(*tiled.shape[:-2], *(box.shape * self.shape))

@@ -1,0 +1,1 @@
+"""The temporal stage: designs, contrasts, serial correlation and the classical fit."""

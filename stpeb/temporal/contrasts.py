@@ -1,0 +1,157 @@
+"""Contrasts as linear expressions in a design's column names. Nothing is evaluated as code."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from stpeb.errors import InputError
+from stpeb.temporal.design import Decomposition
+
+MAX_LENGTH = 10_000
+_MAX_DEPTH = 50
+_NAME = re.compile(r"\w[\w.+-]{0,99}")
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?(?!\w)")
+_QUOTED = re.compile(r"`([^`]*)`|'([^']*)'|\"([^\"]*)\"")
+_Value = float | np.ndarray
+
+
+def named_expressions(contrasts: str | Mapping[str, str] | Iterable[str]) -> dict[str, str]:
+    """{name: expression} from a mapping or from ``NAME=EXPR`` texts; a bare column name names itself."""
+    if isinstance(contrasts, Mapping):
+        pairs = list(contrasts.items())
+    else:
+        texts = [contrasts] if isinstance(contrasts, str) else map(str, contrasts)
+        pairs = [(text.split("=", 1)[0], text.split("=", 1)[-1]) for text in texts]
+    if not pairs:
+        raise InputError("No contrast was given. Add one, such as --contrast move=motor-baseline.")
+    named: dict[str, str] = {}
+    for label, expression in pairs:
+        name = str(label).strip()
+        if not _NAME.fullmatch(name):
+            raise InputError(
+                f"The contrast name '{name[:100]}' cannot be part of a file name. Write NAME=EXPR, where NAME "
+                "has up to 100 letters, digits and _ . + -"
+            )
+        if not isinstance(expression, str):
+            raise InputError(f"Contrast '{name}' must be a text such as 'a-b', not {type(expression).__name__}.")
+        if clash := [other for other in named if other.casefold() == name.casefold()]:
+            raise InputError(f"The contrasts '{clash[0]}' and '{name}' would share file names. Rename one.")
+        named[name] = expression
+    return named
+
+
+def contrast_weights(name: str, expression: str, columns: Sequence[str], design: Decomposition) -> np.ndarray:
+    """The estimable weight vector that an expression stands for."""
+    weights = _Parser(name, expression, columns).parse()
+    if not design.estimable(weights):
+        raise InputError(
+            f"Contrast '{name}' ({expression}) cannot be estimated: a column in it is empty, or is a sum of "
+            "other columns. Compare levels with each other, or remove the redundant column from the design."
+        )
+    return weights
+
+
+class _Parser:
+    def __init__(self, name: str, text: str, columns: Sequence[str]) -> None:
+        self.name, self.columns = name, list(columns)
+        self.text, self.at, self.depth = " ".join(unicodedata.normalize("NFC", text).split()), 0, 0
+        self.text = self.text.replace("−", "-")
+
+    def fail(self, cause: str) -> NoReturn:
+        raise InputError(f"Contrast '{self.name}' ({self.text[:200]}): {cause}")
+
+    def parse(self) -> np.ndarray:
+        if len(self.text) > MAX_LENGTH:
+            self.fail(f"it is over {MAX_LENGTH:,} characters. Shorten it.")
+        with np.errstate(all="ignore"):
+            value = self.sum()
+        if self.peek():
+            self.fail(f"expected + or - before '{self.text[self.at :][:30]}'. Write it like 0.5*a+0.5*b-c.")
+        if not isinstance(value, np.ndarray) or not value.any() or not np.isfinite(value).all():
+            self.fail("it gives no column a finite, non-zero weight. Write it like a-b.")
+        return value
+
+    def peek(self) -> str:
+        self.at += self.text.startswith(" ", self.at)
+        return self.text[self.at : self.at + 1]
+
+    def take(self, symbols: str) -> str:
+        symbol = self.peek()
+        if not symbol or symbol not in symbols:
+            return ""
+        self.at += 1
+        return symbol
+
+    def sum(self) -> _Value:
+        value = self.product()
+        while symbol := self.take("+-"):
+            term = self.product()
+            if isinstance(term, np.ndarray) != isinstance(value, np.ndarray):
+                self.fail("it adds a number to a column. Set the threshold with --gamma instead.")
+            value = value + term if symbol == "+" else value - term
+        return value
+
+    def product(self) -> _Value:
+        value = self.factor(weight_expected=False)
+        while symbol := self.take("*/"):
+            other = self.factor(weight_expected=symbol == "/" or isinstance(value, np.ndarray))
+            if isinstance(other, np.ndarray) and (symbol == "/" or isinstance(value, np.ndarray)):
+                self.fail("it is not linear in the columns. For an interaction, add a column to the design.")
+            value = value * other if symbol == "*" else np.divide(value, other)
+        return value
+
+    def factor(self, weight_expected: bool) -> _Value:
+        sign = 1.0
+        while symbol := self.take("+-"):
+            sign *= -1 if symbol == "-" else 1
+        if not self.take("("):
+            return sign * self.atom(weight_expected)
+        self.depth += 1
+        if self.depth > _MAX_DEPTH:
+            self.fail(f"its brackets nest over {_MAX_DEPTH} deep. Simplify it.")
+        value = self.sum()
+        if not self.take(")"):
+            self.fail("a bracket is not closed. Add ')'.")
+        self.depth -= 1
+        return sign * value
+
+    def atom(self, weight_expected: bool) -> _Value:
+        if quoted := _QUOTED.match(self.text, self.at):
+            self.at = quoted.end()
+            return self.column(quoted.group()[1:-1])
+        names, number = self.names_at(self.at), _NUMBER.match(self.text, self.at)
+        if number and (not names or len(names[0]) <= len(number.group())):
+            # A condition may be called "1": it is a weight only where it multiplies or divides.
+            multiplies = self.text[number.end() :].lstrip().startswith("*")
+            if not names or names[0] != number.group() or weight_expected or multiplies:
+                self.at = number.end()
+                return float(number.group())
+        if not names:
+            word = re.match(r"[^-+*/() ]*", self.text[self.at :])
+            return self.column(word.group() if word else "")
+        for shorter in names[1:]:
+            rest = re.compile(r" ?[-+] ?").match(self.text, self.at + len(shorter))
+            if rest and rest.end() < self.at + len(names[0]) and self.names_at(rest.end()):
+                self.fail(f"'{names[0]}' could be one column or several. Put each name in `backticks`.")
+        self.at += len(names[0])
+        return self.column(names[0])
+
+    def names_at(self, start: int) -> list[str]:
+        """The stretches of text from here that spell a column's name, longest first."""
+        found = {self.text[start : start + len(column)] for column in self.columns if self.spells(column, start)}
+        return sorted(found, key=len, reverse=True)
+
+    def spells(self, column: str, start: int) -> bool:
+        end = start + len(column)
+        return self.text[start:end].lower() == column.lower() and not re.match(r"[\w.]", self.text[end : end + 1])
+
+    def column(self, word: str) -> np.ndarray:
+        matches = [word] if word in self.columns else [c for c in self.columns if c.lower() == word.lower()]
+        if len(matches) != 1:
+            listed = ", ".join(self.columns[:30]) + (", ..." if len(self.columns) > 30 else "")
+            cause = f"'{word}' is not a column of the design" if word else "a column name is missing"
+            self.fail(f"{cause}. Use these: {listed}.")
+        return (np.array(self.columns) == matches[0]).astype(float)

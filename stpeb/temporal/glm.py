@@ -1,0 +1,128 @@
+"""The classical fit, by blocks of voxels: effect images, their variances, and residual images."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from stpeb.core.scoring import Estimate
+from stpeb.core.stacking import stack_variances
+from stpeb.operators.gaussian import LocalMean
+from stpeb.operators.grid import Grid
+from stpeb.temporal.design import Decomposition, Design
+from stpeb.temporal.serial import fit_serial_correlation, spectra, to_cosines
+
+RESIDUAL_IMAGES = 32
+_BLOCK_VALUES = 2_000_000
+_POOLED_VOXELS = 5_000
+_FOLDS = 4
+_BAND_SMOOTHING = 3.0  # sd, in cosine coefficients
+_LEAST_BAND_DOF = 16
+_BAND_POOLING_VOXELS = (2.0, 6.0)
+
+
+@dataclass(frozen=True, eq=False)
+class ClassicalFit:
+    """What the temporal stage leaves. Images are over the mask's voxels.
+
+    Attributes
+    ----------
+    effect, variance : (contrasts, voxels)
+    mean_square : (voxels,), of all ``dof`` whitened residuals
+    residuals : (images, voxels), independent draws of the noise, at the task's frequencies
+    residual_level : (voxels,), their variance over ``mean_square``
+    serial : each run's pooled serial correlation
+    """
+
+    effect: np.ndarray
+    variance: np.ndarray
+    dof: int
+    mean_square: np.ndarray
+    residuals: np.ndarray
+    residual_level: np.ndarray
+    serial: tuple[Estimate, ...]
+
+
+def fit_classical(
+    read: Callable[[np.ndarray], np.ndarray], grid: Grid, design: Design, contrasts: np.ndarray
+) -> ClassicalFit:
+    """Generalised least squares. ``read`` gives the series (scans, voxels) at Fortran-order voxel numbers."""
+    voxels = np.flatnonzero(grid.mask.ravel("F"))
+    serial = _pooled_serial(read(voxels[:: -(-len(voxels) // _POOLED_VOXELS)]), design)
+
+    def whiten(series: np.ndarray) -> np.ndarray:
+        if not serial:
+            return series
+        runs = zip(design.run_slices, serial, strict=True)
+        return np.vstack([to_cosines(series[s]) / np.sqrt(e.values @ spectra(s.stop - s.start))[:, None] for s, e in runs])
+
+    model = Decomposition(whiten(design.matrix))
+    estimators, dof = model.estimators(contrasts), len(design.matrix) - model.rank
+    free = 1 - (model.basis**2).sum(axis=1)
+    bands = _bands(design, model, estimators, free) if serial and dof >= _LEAST_BAND_DOF else np.empty((0, len(free)))
+    sampler = _residual_sampler(model, bands[-1] if len(bands) else None, min(dof, RESIDUAL_IMAGES))
+    if len(bands):
+        bands[-1] = (sampler**2).sum(axis=0)
+    folds = (bands[:, None] * (np.arange(len(free)) % _FOLDS == np.arange(_FOLDS)[:, None])).reshape(-1, len(free))
+
+    linear = np.vstack([estimators, sampler])
+    quadratic = np.vstack([np.full(len(free), 1 / dof), folds])
+    out = np.empty((len(linear) + len(quadratic), grid.size))
+    place = (np.cumsum(grid.mask) - 1).reshape(grid.shape).ravel("F")[voxels]
+    size = max(256, _BLOCK_VALUES // len(free))
+    for start in range(0, len(voxels), size):
+        white = whiten(read(voxels[start : start + size]))
+        out[:, place[start : start + size]] = np.vstack([linear @ white, quadratic @ model.residuals(white) ** 2])
+
+    effect, residuals, (mean_square,), powers = np.split(out, np.cumsum([len(estimators), len(sampler), 1]))
+    levels = np.ones((len(contrasts) + 1, grid.size))
+    if len(bands):
+        relative = (powers / np.maximum(mean_square, 1e-300)).reshape(len(bands), _FOLDS, -1)
+        levels = _band_levels(grid, relative, (folds @ free).reshape(len(bands), _FOLDS, 1))
+    variance = (estimators**2).sum(axis=1)[:, None] * mean_square * levels[:-1]
+    return ClassicalFit(effect.copy(), variance, dof, mean_square.copy(), residuals.copy(), levels[-1], serial)
+
+
+def _pooled_serial(series: np.ndarray, design: Design) -> tuple[Estimate, ...]:
+    if not design.is_series:
+        return ()
+    residuals = Decomposition(design.matrix).residuals(series)
+    residuals /= np.maximum(np.sqrt((residuals**2).sum(axis=0) / design.dof), 1e-300)
+    return tuple(fit_serial_correlation(residuals[run], design.matrix[run]) for run in design.run_slices)
+
+
+def _bands(design: Design, model: Decomposition, estimators: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """How much each whitened cosine coefficient counts for each contrast and, last, for the task as a whole."""
+    task = model.estimators(np.eye(len(design.names))[: design.n_task]) ** 2
+    power = np.vstack([estimators**2, (task / np.maximum(task.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)])
+    bands = np.hstack([ndimage.gaussian_filter1d(power[:, run], _BAND_SMOOTHING) for run in design.run_slices])
+    return (bands + 1e-6 * bands.max(axis=1, keepdims=True) + 1e-300) * (free > 1e-6)
+
+
+def _residual_sampler(model: Decomposition, band: np.ndarray | None, count: int) -> np.ndarray:
+    """Orthonormal rows (count, scans) that the design cannot fit, as far within ``band`` as can be."""
+    scans = len(model.basis)
+    if band is None:
+        seeds = np.random.default_rng(0).standard_normal((scans, count))
+    else:
+        best = np.argsort(-band, kind="stable")[: 3 * count + model.rank]
+        seeds = np.sqrt(band)[:, None] * (np.arange(scans)[:, None] == best)
+    return np.linalg.svd(model.residuals(seeds), full_matrices=False)[0][:, :count].T
+
+
+def _band_levels(grid: Grid, powers: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Each voxel's noise power in each band, over what the pooled serial correlation predicts.
+
+    This is how serial correlation that differs between voxels enters an effect's variance.
+    """
+    pools = [LocalMean(grid, width * grid.spacing_mm) for width in _BAND_POOLING_VOXELS]
+
+    def candidates(level: np.ndarray) -> np.ndarray:
+        return np.maximum([level, *(pool(level) for pool in pools), np.full_like(level, level.mean())], 1e-3)
+
+    levels = []
+    for power, weight in zip(powers, np.maximum(expected, 1e-300), strict=True):
+        rests = (power.sum(axis=0) - power) / (weight.sum() - weight)
+        levels.append(stack_variances(candidates, power.sum(axis=0) / weight.sum(), rests, power / weight)[0])
+    return np.array(levels)

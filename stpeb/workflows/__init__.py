@@ -1,0 +1,1 @@
+"""Whole analyses, from images to results."""

@@ -1,0 +1,84 @@
+"""Short dense references, written from the equations and sharing no code with the package."""
+
+import numpy as np
+from scipy import optimize, stats
+
+SIGMAS = np.sqrt(8 * np.log(2))
+
+
+def correlation(voxels, voxel_mm, fwhm_mm):
+    gaps = (voxels[:, None] - voxels[None]) * np.asarray(voxel_mm)
+    widths = np.maximum(np.broadcast_to(fwhm_mm, 3), 1e-9)
+    return 0.5 ** ((2 * gaps / widths) ** 2).sum(axis=2)
+
+
+def psf(voxels, sources, voxel_mm, fwhm_mm):
+    out = np.ones((len(voxels), len(sources)))
+    for axis, sigma in enumerate(np.broadcast_to(fwhm_mm, 3) / np.asarray(voxel_mm) / SIGMAS):
+        radius, lag = round(3 * sigma), voxels[:, None, axis] - sources[None, :, axis]
+        taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-9)) ** 2)
+        out *= np.where(abs(lag) <= radius, taps[(lag + radius).clip(0, 2 * radius)], 0) / taps.sum()
+    return out
+
+
+class SpatialModel:
+    """The unreduced model, voxel by voxel. θ lives on the image and a margin as wide as the PSF."""
+
+    def __init__(self, grid, psf_fwhm_mm, weights):
+        self.grid, self.weights, self.voxels = grid, weights, np.argwhere(grid.mask)
+        margin = np.round(3 * np.divide(psf_fwhm_mm, grid.voxel_mm) / SIGMAS).astype(int)
+        sources = np.argwhere(np.ones(grid.shape + 2 * margin)) - margin
+        blur = psf(self.voxels, sources, grid.voxel_mm, psf_fwhm_mm)
+        self.sources, self.blur = sources[blur.any(axis=0)], blur[:, blur.any(axis=0)]
+        self.inside = (self.voxels[:, None] == self.sources[None]).all(axis=2).argmax(axis=1)
+
+    def prior(self, component):
+        nearest = self.sources.clip(0, np.array(self.grid.shape) - 1)
+        g = self.weights[component.weight][tuple(nearest.T)]
+        return np.outer(g, g) * correlation(self.sources, self.grid.voxel_mm, component.fwhm_mm)
+
+    def in_data(self, component):
+        if component.weight != "noise":
+            return self.blur @ self.prior(component) @ self.blur.T
+        sd = self.weights["noise"][self.grid.mask]
+        return np.outer(sd, sd) * correlation(self.voxels, self.grid.voxel_mm, component.fwhm_mm)
+
+    def white(self, variance):
+        return np.diag(variance * self.weights["noise"][self.grid.mask] ** 2)
+
+    def covariance(self, components, floor):
+        return self.white(floor) + sum(c.variance * self.in_data(c) for c in components)
+
+    def posterior(self, effect, components, floor):
+        """Mean and covariance of θ over the mask."""
+        prior = sum(c.variance * self.prior(c) for c in components if c.weight != "noise")
+        cross = prior[self.inside] @ self.blur.T
+        gain = np.linalg.solve(self.covariance(components, floor), cross.T).T
+        return gain @ effect, prior[np.ix_(self.inside, self.inside)] - gain @ cross.T
+
+
+def maximise(known, components, second_moment, draws, start):
+    """Non-negative weights by a generic optimiser, polished by a root finder, and the likelihood there."""
+    components = np.array(components)
+
+    def cost(h):
+        covariance = known + np.tensordot(h, components, 1)
+        inverse = np.linalg.inv(covariance)
+        slope = inverse - inverse @ second_moment @ inverse
+        value = np.linalg.slogdet(2 * np.pi * covariance)[1] + np.vdot(inverse, second_moment)
+        return draws * value / 2, draws * np.tensordot(components, slope, 2) / 2
+
+    options = {"ftol": 1e-15, "gtol": 1e-9}
+    h = optimize.minimize(cost, start, jac=True, bounds=[(0, None)] * len(start), options=options).x
+    free = h > 0
+
+    def slope(values):
+        h[free] = values
+        return cost(h)[1][free]
+
+    h[free] = optimize.root(slope, h[free], tol=1e-13).x
+    return h, -cost(h)[0]
+
+
+def log_density(values, covariance):
+    return stats.multivariate_normal(cov=covariance).logpdf(values)
