@@ -166,3 +166,11 @@ def _line_search(
         if rise > rounding or (rise > -rounding and (score.gradient + new.gradient) @ step > 0):
             return trial, new
     return None
+
+
+def nonzero_variances(values: np.ndarray, standard_errors: np.ndarray) -> np.ndarray:
+    """The estimates, unless all are 0: a prior without variance would claim every effect is exactly 0.
+
+    Then they share one standard error, a size that the data cannot tell from none.
+    """
+    return values if values.any() else standard_errors / len(values)

@@ -45,7 +45,7 @@ def reduce_windows(
     matrices = []
     for window, matrix in zip(windows, out.reshape(len(windows), len(positions) * count, -1), strict=True):
         used = basis.present[window, :count].ravel()
-        jitter = np.repeat(basis.jitter(matrix.diagonal().reshape(-1, count)), count)[used]
+        jitter = np.repeat(basis.jitter(matrix.diagonal().reshape(-1, count).max(axis=1)), count)[used]
         upper = np.triu(matrix[used][:, used])
         whole = upper + upper.T
         np.fill_diagonal(whole, upper.diagonal() + jitter)

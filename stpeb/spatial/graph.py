@@ -12,6 +12,7 @@ from stpeb.operators.grid import Triple
 from stpeb.spatial.em import ReducedWindows, partition
 from stpeb.spatial.model import Components, Weights
 from stpeb.spatial.modes import Basis, local_modes
+from stpeb.spatial.plan import explained_by_size
 from stpeb.spatial.posterior import Moments, tile_posteriors
 from stpeb.spatial.runtime import Runtime
 from stpeb.spatial.tiles import Tiling
@@ -44,6 +45,11 @@ class ModeSpace:
             _task(local_modes, self.shared_tiling, run, shared, fwhm_mm=fwhm_mm, count=count) for run in self.runs
         ]
         (self.modes,) = runtime.keep([delayed(np.concatenate)(parts)])
+        (self._present,) = runtime.gather([self.modes.any(axis=2)])
+
+    def modes_used(self, count: int) -> int:
+        """How many modes there are among each tile's first ``count``."""
+        return int(self._present[:, :count].sum())
 
 
 class Reduction:
@@ -99,6 +105,13 @@ class Reduction:
                 max_iterations=50,
                 name=label,
             )
+
+    def trial_windows(
+        self, weights: Weights, components: Components, floor: float, ladder: tuple[Counts, ...], tiles: np.ndarray
+    ) -> list[np.ndarray]:
+        trial = partial(explained_by_size, components=components, floor=floor, ladder=ladder)
+        padded = self._padded(weights)
+        return self.runtime.gather([_task(trial, self.basis, padded, tile=tile) for tile in tiles])
 
     def posterior(
         self, weights: Weights, components: Components, *, floor: float, counts: Counts, label: str

@@ -65,9 +65,9 @@ class Basis:
         neighbours = self.vectors[self.tiling.neighbours(tiles, offsets), :count]
         return products.swapaxes(1, 2) @ neighbours.swapaxes(2, 3)
 
-    def jitter(self, variances: np.ndarray) -> np.ndarray:
+    def jitter(self, largest_variance: np.ndarray) -> np.ndarray:
         """Variance to add to each mode of a tile so that rounding cannot make a window indefinite.
 
         It acts as a little more white noise, so it can only widen the posterior.
         """
-        return 32 * np.finfo(self.dtype).eps * variances.max(axis=-1, keepdims=True)
+        return 32 * np.finfo(self.dtype).eps * largest_variance

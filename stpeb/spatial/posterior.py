@@ -28,16 +28,12 @@ def tile_posteriors(
 
     ``sources`` hold the blocks of these tiles and of all their neighbours.
     """
-    held = {s.first + row: (s, row) for s in sources for row in range(len(s.forward))}
+    held = {tile: place for source in sources for tile, place in source.index().items()}
     images, voxels = coefficients.shape[2], basis.tiling.voxels
     mean, explained = np.empty((len(tiles), voxels, images)), np.empty((len(tiles), voxels))
     for index, window in enumerate(basis.tiling.neighbours(tiles, layout.offsets)):
-        covariance, cross = assemble(layout, [held.get(tile) for tile in window.tolist()])
+        covariance, cross = assemble(basis, layout, window, held, floor)
         modes = window[layout.position], layout.mode
-        present = basis.present[modes]
-        diagonal = covariance.reshape(-1)[:: layout.size + 1]
-        largest = np.maximum.reduceat(diagonal, layout.starts[:-1])[layout.position, None]
-        diagonal += np.where(present, floor + basis.jitter(largest)[:, 0], 1)
         white = lapack.whiten(lapack.cholesky(covariance), np.hstack([cross, coefficients[modes]]))
         gain = white[:, :voxels]
         mean[index] = gain.T @ white[:, voxels:]

@@ -4,7 +4,6 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from stpeb.operators.factors import psf_radius
 from stpeb.operators.grid import Grid, Triple
@@ -88,8 +87,8 @@ class Tiling:
     def patches(self, padded: np.ndarray, tiles: np.ndarray, box: Box, *, halo: bool) -> np.ndarray:
         """The box about each tile, with or without the PSF's margin: (tiles, x, y, z)."""
         start = (self.coordinates[tiles] + box.low + self.reach) * self.shape + (0 if halo else self.halo)
-        size = box.shape * self.shape + (2 * self.halo if halo else 0)
-        return sliding_window_view(padded, tuple(size))[tuple(start.T)]
+        i, j, k = (box.shape * self.shape + (2 * self.halo if halo else 0)).tolist()
+        return np.array([padded[x : x + i, y : y + j, z : z + k] for x, y, z in start.tolist()])
 
     def by_tile(self, volumes: np.ndarray) -> np.ndarray:
         """(..., x, y, z) over a box to (..., tiles of the box, tile voxels)."""

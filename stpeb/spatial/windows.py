@@ -39,7 +39,7 @@ class WindowLayout:
 
 
 class TileBlocks:
-    """For a run of consecutive tiles, each one's covariance with the tiles around it.
+    """For some tiles, each one's covariance with the tiles around it.
 
     Attributes, each with tiles first and the tile's own modes as rows:
 
@@ -51,7 +51,7 @@ class TileBlocks:
     def __init__(
         self, basis: Basis, weights: Weights, components: Components, layout: WindowLayout, tiles: np.ndarray
     ) -> None:
-        self.first = int(tiles[0])
+        self.tiles = tiles
         centre, face, voxels = layout.centre, layout.face, basis.tiling.voxels
         near, forward = layout.near.offsets, layout.forward.offsets
         self.centre_rows = np.empty((len(tiles), centre, layout.size), basis.dtype)
@@ -75,23 +75,34 @@ class TileBlocks:
             data = spread(tiles[batch], basis.vectors[tiles[batch], :face]).data
             self.forward[batch] = basis.blocks(tiles[batch], forward, data, face)
 
+    def index(self) -> "Held":
+        return {tile: (self, row) for row, tile in enumerate(self.tiles.tolist())}
+
+
+Held = dict[int, tuple[TileBlocks, int]]
+"""For each tile, the blocks that hold it and its row there."""
+
 
 def assemble(
-    layout: WindowLayout, members: list[tuple[TileBlocks, int] | None]
+    basis: Basis, layout: WindowLayout, window: np.ndarray, held: Held, floor: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """A window's covariance (upper triangle) and its covariance with θ in the centre tile.
 
-    ``members`` gives, for each of the layout's offsets, the blocks that hold that tile and its row there.
+    ``window`` gives the tile at each of the layout's offsets. A mode that does not exist is given unit
+    variance and no covariance, which leaves the posterior as it is.
     """
-    assert members[0] is not None
-    blocks, row = members[0]
-    covariance = np.zeros((layout.size, layout.size), blocks.forward.dtype)
-    cross = np.zeros((layout.size, blocks.own_cross.shape[2]), covariance.dtype)
+    tiles = window.tolist()
+    blocks, row = held[tiles[0]]
+    covariance = np.zeros((layout.size, layout.size), basis.dtype)
+    cross = np.zeros((layout.size, basis.tiling.voxels), basis.dtype)
     covariance[: layout.centre], cross[: layout.centre] = blocks.centre_rows[row], blocks.own_cross[row]
-    for position, (member, gather) in enumerate(zip(members[1:], layout.gathers, strict=True), start=1):
-        if member is not None:
-            blocks, row = member
+    for position, (tile, gather) in enumerate(zip(tiles[1:], layout.gathers, strict=True), start=1):
+        if tile < basis.tiling.count:
+            blocks, row = held[tile]
             first, last = layout.starts[position : position + 2]
             covariance[first:last, first:] = blocks.forward[row].take(gather)
             cross[first:last] = blocks.near_cross[row, -1 - layout.near_index[position], : last - first]
+    diagonal = covariance.reshape(-1)[:: layout.size + 1]
+    jitter = basis.jitter(np.maximum.reduceat(diagonal, layout.starts[:-1]))[layout.position]
+    diagonal += np.where(basis.present[window[layout.position], layout.mode], floor + jitter, 1)
     return covariance, cross

@@ -1,0 +1,73 @@
+"""`demo`: a simulated whole-brain PET study, fitted and reported."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stpeb.io.folders import check_destination
+from stpeb.progress import progress_bar
+from stpeb.workflows import options
+from stpeb.workflows.first_level import fit
+from stpeb.workflows.result import Result
+from stpeb.workflows.simulate import mni_anatomy, simulate_pet
+
+_PSF_MM = 8.0
+_GAMMA = 1.0
+# Centre and FWHM in mm, and peak. The first is where the paper put its activation.
+_ACTIVATIONS = (((-36, 24, 12), 16, 5.0), ((40, -22, 54), 12, 6.0), ((-10, -18, 8), 10, 6.0), ((-20, -54, -24), 14, 4.0))
+
+
+def demo(
+    out: str | os.PathLike | None = "stpeb-demo",
+    *,
+    voxel_mm: float = 2.0,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    report: bool = True,
+    overwrite: bool = False,
+    quiet: bool = False,
+) -> Result:
+    """Simulate 16 PET scans of the MNI brain with four activations and an 8 mm PSF, and fit them.
+
+    The folder also gets ``truth.nii.gz``, and ``summary["simulation"]`` compares the estimates with it.
+    Nothing is downloaded. The other keywords are those of `fit`.
+    """
+    (voxel_mm,) = options.numbers("--voxel-mm", voxel_mm, (1,), 1, 8, "a size from 1 to 8 mm")
+    (start,) = options.numbers("--seed", seed, (1,), 0, 2**32, "a whole number from 0")
+    if out is not None:
+        check_destination(Path(out), overwrite)
+    with progress_bar("Simulating scans", None, "step", not quiet):
+        anatomy = mni_anatomy(voxel_mm)
+        truth = np.sum([anatomy.blob(*activation) for activation in _ACTIVATIONS], axis=0)
+        scans, design = simulate_pet(anatomy, truth, np.random.default_rng(int(start)), psf_fwhm_mm=_PSF_MM)
+    result = fit(
+        scans,
+        design=design,
+        contrasts="task=task-rest",
+        mask=anatomy.space.image(anatomy.mask),
+        gm=anatomy.space.image(anatomy.grey),
+        psf_fwhm=_PSF_MM,
+        gamma=_GAMMA,
+        workers=workers,
+        scheduler=scheduler,
+        client=client,
+        quiet=quiet,
+    )
+    maps = {stat: np.asarray(image.dataobj)[anatomy.mask] for stat, image in result.maps["task"].items()}
+    true, found = truth[anatomy.mask], maps["ppm"] > 0.95
+    result.summary["simulation"] = {
+        "rmse_least_squares": float(np.sqrt(np.mean((maps["effect"] - true) ** 2))),
+        "rmse_posterior": float(np.sqrt(np.mean((maps["postmean"] - true) ** 2))),
+        "voxels_above_gamma": int((true > _GAMMA).sum()),
+        "voxels_found": int(found.sum()),
+        "voxels_found_falsely": int((found & (true <= _GAMMA)).sum()),
+    }
+    result = replace(result, _extra_images={"truth": anatomy.space.image(truth)})
+    if out is not None:
+        result.save(out, report=report, overwrite=overwrite)
+    return result
