@@ -17,7 +17,9 @@ def read_mask(image: ImageLike, like: Source, notes: list[str]) -> np.ndarray:
     source.require_grid(like)
     mask = np.nan_to_num(source.volume()) != 0
     if not mask.any():
-        raise InputError(f"The mask {source.name} is empty. Give one with non-zero voxels, or leave out --mask.")
+        raise InputError(
+            f"The mask {source.name} is empty. Give one with non-zero voxels, or leave out --mask."
+        )
     return mask
 
 

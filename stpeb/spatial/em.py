@@ -1,11 +1,13 @@
 """ReML in mode space: reduce windows that do not overlap, then score them at any hyperparameters."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 from operator import add
 
 import numpy as np
 
+from stpeb.core import lapack
 from stpeb.core.likelihood import dense_score
 from stpeb.core.scoring import Score
 from stpeb.spatial.model import Components, Weights
@@ -72,8 +74,20 @@ class ReducedWindows:
     ) -> None:
         parts = [reduce_windows(basis, weights, part, windows, side, count) for part in (known, *free)]
         self.matrices = [np.stack(window) for window in zip(*parts, strict=True)]
-        self.samples = [coefficients[w, :count][basis.present[w, :count]].astype(float) for w in windows]
+        self.modes = [(np.repeat(w, count), np.tile(np.arange(count), len(w))) for w in windows]
+        self.modes = [
+            (tile[basis.present[tile, mode]], mode[basis.present[tile, mode]]) for tile, mode in self.modes
+        ]
+        self.samples = [coefficients[modes].astype(float) for modes in self.modes]
         self.seeds = windows.min(axis=1)
+
+    def _windows(self, values: np.ndarray, floor: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each window's covariance and its free components."""
+        for stored in self.matrices:
+            matrices = stored.astype(float, copy=False)
+            covariance = np.tensordot(np.r_[1, values], matrices, 1)
+            covariance.flat[:: len(covariance) + 1] += floor
+            yield covariance, matrices[1:]
 
     def score(self, values: np.ndarray, floor: float, exact: bool) -> Score:
         """The windows' summed score. Unless ``exact``, the information comes from a few random probes.
@@ -82,13 +96,23 @@ class ReducedWindows:
         count as evidence against the narrow components.
         """
         scores = []
-        for stored, samples, seed in zip(self.matrices, self.samples, self.seeds, strict=True):
-            matrices, n = stored.astype(float, copy=False), len(samples)
-            covariance = np.tensordot(np.r_[1, values], matrices, 1)
-            covariance.flat[:: n + 1] += floor
-            probes = None if exact else np.random.default_rng(seed).choice([-1.0, 1.0], (n, _PROBES))
-            scores.append(dense_score(covariance, matrices[1:], samples, added_noise=floor, probes=probes))
+        for window, samples, seed in zip(self._windows(values, floor), self.samples, self.seeds, strict=True):
+            probes = (
+                None if exact else np.random.default_rng(seed).choice([-1.0, 1.0], (len(samples), _PROBES))
+            )
+            scores.append(dense_score(*window, samples, added_noise=floor, probes=probes))
         return reduce(add, scores)
+
+    def gradients(self, coefficients: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
+        """The part of the gradient that depends on the data, for other images: (free, images)."""
+        total = np.zeros((len(values), coefficients.shape[2]))
+        for (covariance, free), modes in zip(self._windows(values, floor), self.modes, strict=True):
+            factor = lapack.cholesky(covariance)
+            weighted = lapack.back_substitute(
+                factor, lapack.whiten(factor, coefficients[modes].astype(float))
+            )
+            total += 0.5 * ((free @ weighted) * weighted).sum(axis=1)
+        return total
 
     def moments(self) -> Score:
         """The least-squares fit of the components to the sample covariance, as a quadratic score."""

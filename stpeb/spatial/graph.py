@@ -37,12 +37,15 @@ def _runs(count: int, longest: int) -> list[np.ndarray]:
 class ModeSpace:
     """The local modes of one volume, held by the workers."""
 
-    def __init__(self, runtime: Runtime, tiling: Tiling, amplitude: np.ndarray, fwhm_mm: Triple, count: int) -> None:
+    def __init__(
+        self, runtime: Runtime, tiling: Tiling, amplitude: np.ndarray, fwhm_mm: Triple, count: int
+    ) -> None:
         self.runtime, self.tiling, self.count = runtime, tiling, count
         self.runs = _runs(tiling.count, _TILES_A_TASK)
         self.shared_tiling, shared = runtime.put(tiling), runtime.put(amplitude)
         parts = [
-            _task(local_modes, self.shared_tiling, run, shared, fwhm_mm=fwhm_mm, count=count) for run in self.runs
+            _task(local_modes, self.shared_tiling, run, shared, fwhm_mm=fwhm_mm, count=count)
+            for run in self.runs
         ]
         (self.modes,) = runtime.keep([delayed(np.concatenate)(parts)])
         (self._present,) = runtime.gather([self.modes.any(axis=2)])
@@ -69,63 +72,92 @@ class Reduction:
         padded = {name: _task(Tiling.pad, shared, self.runtime.put(image)) for name, image in weights.items()}
         return self.runtime.keep([delayed(dict)(**padded)])[0]
 
-    def estimate(
+    def likelihood(
         self,
         weights: Weights,
         known: Components,
         free: tuple[Components, ...],
-        *,
         floor: float,
         side: int,
         count: int,
-        tolerance: float,
-        label: str,
-        start: np.ndarray | None = None,
-    ) -> Estimate:
-        """ReML for one non-negative weight on each of ``free``, pooled over windows of ``side`` tiles."""
+    ) -> "PooledLikelihood":
+        """Reduce the windows of ``side`` tiles, with ``count`` modes a tile, for one weight on each of ``free``."""
         windows = partition(self.tiling, side)
-        exact = len(windows) <= _EXACT_INFORMATION_WINDOWS
         build = partial(ReducedWindows, known=known, free=free, side=side, count=count)
-        with self.runtime.bar(label, unit="step") as bar:
-            shared = self.basis, self._padded(weights), self.coefficients
-            runs = _runs(len(windows), _WINDOWS_A_TASK)
-            parts = self.runtime.keep([_task(build, *shared, windows=windows[run]) for run in runs])
-
-            def total(method: Any, **constants: Any) -> Score:
-                bar.update()
-                return reduce(add, self.runtime.gather([_task(method, part, **constants) for part in parts]))
-
-            if start is None:
-                moments = total(ReducedWindows.moments)
-                start = bounded_step(moments.gradient, moments.information, np.zeros(len(free)))
-            return fisher_scoring(
-                lambda values: total(ReducedWindows.score, values=values, floor=floor, exact=exact),
-                start,
-                tolerance=tolerance,
-                max_iterations=50,
-                name=label,
-            )
+        shared = self.basis, self._padded(weights), self.coefficients
+        tasks = [_task(build, *shared, windows=windows[run]) for run in _runs(len(windows), _WINDOWS_A_TASK)]
+        return PooledLikelihood(self.runtime, tasks, floor, exact=len(windows) <= _EXACT_INFORMATION_WINDOWS)
 
     def trial_windows(
-        self, weights: Weights, components: Components, floor: float, ladder: tuple[Counts, ...], tiles: np.ndarray
+        self,
+        weights: Weights,
+        components: Components,
+        floor: float,
+        ladder: tuple[Counts, ...],
+        tiles: np.ndarray,
     ) -> list[np.ndarray]:
         trial = partial(explained_by_size, components=components, floor=floor, ladder=ladder)
         padded = self._padded(weights)
         return self.runtime.gather([_task(trial, self.basis, padded, tile=tile) for tile in tiles])
 
     def posterior(
-        self, weights: Weights, components: Components, *, floor: float, counts: Counts, label: str
+        self,
+        weights: Weights,
+        components: Components,
+        *,
+        floor: float,
+        counts: Counts,
+        label: str,
+        others: Delayed | None = None,
     ) -> Moments:
         """Posterior moments of every mask voxel. Each block is made once, for all the windows that use it."""
         runs, layout = self.space.runs, WindowLayout(self.tiling, counts)
         padded, shared_layout = self._padded(weights), self.runtime.put(layout)
         shared = self.basis, padded, self.runtime.put(components), shared_layout
         blocks = [_task(TileBlocks, *shared, tiles=run) for run in runs]
+        coefficients = (
+            self.coefficients if others is None else delayed(np.dstack)([self.coefficients, others])
+        )
         run_of = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
         tasks = []
         for run in runs:
             around = self.tiling.neighbours(run, layout.offsets)
             sources = [blocks[index] for index in np.unique(run_of[around[around < self.tiling.count]])]
-            tasks.append(_task(tile_posteriors, self.basis, self.coefficients, shared_layout, floor, run, *sources))
+            tasks.append(
+                _task(tile_posteriors, self.basis, coefficients, shared_layout, floor, run, *sources)
+            )
         parts = zip(*self.runtime.gather(tasks, label), strict=True)
         return Moments(*(self.tiling.join(np.concatenate(part)) for part in parts))
+
+
+class PooledLikelihood:
+    """The sum of the windows' likelihoods. The windows stay on the workers, which send back scores."""
+
+    def __init__(self, runtime: Runtime, tasks: list[Delayed], floor: float, exact: bool) -> None:
+        self.runtime, self.floor, self.exact = runtime, floor, exact
+        self._parts = runtime.keep(tasks)
+
+    def _total(self, method: Any, *inputs: Delayed, **constants: Any) -> Any:
+        return reduce(
+            add, self.runtime.gather([_task(method, part, *inputs, **constants) for part in self._parts])
+        )
+
+    def maximise(self, tolerance: float, label: str, start: np.ndarray | None = None) -> Estimate:
+        """ReML, by default from the least-squares fit to the sample covariance."""
+        if start is None:
+            moments = self._total(ReducedWindows.moments)
+            start = bounded_step(moments.gradient, moments.information, np.zeros(len(moments.gradient)))
+        with self.runtime.bar(label, unit="step") as bar:
+
+            def evaluate(values: np.ndarray) -> Score:
+                bar.update()
+                return self._total(ReducedWindows.score, values=values, floor=self.floor, exact=self.exact)
+
+            return fisher_scoring(
+                evaluate, start, tolerance=tolerance, max_iterations=50, name=f"The {label}"
+            )
+
+    def gradient_covariance(self, coefficients: Delayed, values: np.ndarray) -> np.ndarray:
+        """How the gradient varies between the projected images."""
+        gradients = self._total(ReducedWindows.gradients, coefficients, values=values, floor=self.floor)
+        return np.atleast_2d(np.cov(gradients))

@@ -29,7 +29,12 @@ def describe(components: Components, estimate: Estimate, scale: float = 1.0) -> 
     rows = zip(components, estimate.values * scale, estimate.standard_errors * scale, strict=True)
     return {
         "hyperparameters": [
-            {"weight": c.weight, "fwhm_mm": np.round(c.fwhm_mm, 3).tolist(), "variance": value, "standard_error": se}
+            {
+                "weight": c.weight,
+                "fwhm_mm": np.round(c.fwhm_mm, 3).tolist(),
+                "variance": value,
+                "standard_error": se,
+            }
             for c, value, se in rows
         ],
         "converged": estimate.converged,

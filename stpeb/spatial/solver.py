@@ -85,21 +85,18 @@ class Solver:
     def _estimate(
         self, reduction: Reduction, weights: Weights, known: Components, free: Components, label: str
     ) -> Estimate:
-        return reduction.estimate(
-            weights,
-            known,
-            separately(free),
-            floor=WHITE_FLOOR,
-            side=self.plan.em_side,
-            count=self.plan.em_modes,
-            tolerance=self.settings.em_tolerance,
-            label=label,
+        plan = self.plan
+        likelihood = reduction.likelihood(
+            weights, known, separately(free), WHITE_FLOOR, plan.em_side, plan.em_modes
         )
+        return likelihood.maximise(self.settings.em_tolerance, label)
 
     def _fit_noise(self) -> tuple[Noise, dict]:
         components = noise_components(self.grid, self.noise_fwhm_mm)
         reduction = self._reduce(self.residuals, np.ones(self.grid.size))
-        estimate = self._estimate(reduction, {NOISE: np.ones(self.grid.shape)}, (), components, "EM for the noise")
+        estimate = self._estimate(
+            reduction, {NOISE: np.ones(self.grid.shape)}, (), components, "EM for the noise"
+        )
         summary = {
             "correlation_fwhm_mm": list(self.noise_fwhm_mm),
             "white_floor": WHITE_FLOOR,
@@ -139,7 +136,8 @@ class Solver:
         }
         return SpatialFit(
             unit * moments.mean[:, 0],
-            unit**2 * np.maximum(prior_variance - moments.explained, 1e-7 * np.minimum(prior_variance, sd**2)),
+            unit**2
+            * np.maximum(prior_variance - moments.explained, 1e-7 * np.minimum(prior_variance, sd**2)),
             unit**2 * prior_variance,
             summary,
             components,
@@ -147,7 +145,12 @@ class Solver:
         )
 
     def _window_size(
-        self, reduction: Reduction, weights: Weights, components: Components, prior: np.ndarray, sd: np.ndarray
+        self,
+        reduction: Reduction,
+        weights: Weights,
+        components: Components,
+        prior: np.ndarray,
+        sd: np.ndarray,
     ) -> Counts:
         """The smallest window that is adequate for a typical tile and for the one with the most signal."""
         ladder = self.plan.ladder
@@ -156,9 +159,13 @@ class Solver:
         order = np.argsort(self.tiling.split(prior / sd**2)[:-1].sum(axis=1), kind="stable")
         tiles = order[[3 * len(order) // 4, -1]]
         inside, priors = self.tiling.split(np.ones(len(sd), bool)), self.tiling.split(prior)
-        trials = zip(tiles, reduction.trial_windows(weights, components, WHITE_FLOOR, ladder, tiles), strict=True)
+        trials = zip(
+            tiles, reduction.trial_windows(weights, components, WHITE_FLOOR, ladder, tiles), strict=True
+        )
         tolerance = self.settings.tolerance
-        return ladder[max(smallest_adequate(x[:, inside[t]], priors[t, inside[t]], tolerance) for t, x in trials)]
+        return ladder[
+            max(smallest_adequate(x[:, inside[t]], priors[t, inside[t]], tolerance) for t, x in trials)
+        ]
 
     def _variance_kept(
         self, reduction: Reduction, weights: Weights, prior: Components, sd: np.ndarray, count: int
@@ -169,7 +176,10 @@ class Solver:
         """
         rng, everywhere = np.random.default_rng(0), Grid(np.ones(self.grid.shape, bool), self.grid.voxel_mm)
         used = (c for c in prior if c.variance)
-        draw = sum(np.sqrt(c.variance) * weights[c.weight] * correlated_draw(everywhere, c.fwhm_mm, rng) for c in used)
+        draw = sum(
+            np.sqrt(c.variance) * weights[c.weight] * correlated_draw(everywhere, c.fwhm_mm, rng)
+            for c in used
+        )
         seen = point_spread(self.grid, self.psf_fwhm_mm, source=everywhere) @ np.ravel(draw)
         (kept,) = reduction.runtime.gather([reduction.project(seen[None])])
         return min(1.0, float((kept[:, :count] ** 2).sum() / ((seen / sd) ** 2).sum()))

@@ -82,7 +82,9 @@ class Tiling:
         """Extend an image on the grid by its edge values, for `patches`."""
         margin = self.reach * self.shape + self.halo
         spans = zip(self._corner - margin, self._corner + self.lattice * self.shape + margin, strict=True)
-        return volume[np.ix_(*(np.arange(*s).clip(0, n - 1) for s, n in zip(spans, volume.shape, strict=True)))]
+        return volume[
+            np.ix_(*(np.arange(*s).clip(0, n - 1) for s, n in zip(spans, volume.shape, strict=True)))
+        ]
 
     def patches(self, padded: np.ndarray, tiles: np.ndarray, box: Box, *, halo: bool) -> np.ndarray:
         """The box about each tile, with or without the PSF's margin: (tiles, x, y, z)."""

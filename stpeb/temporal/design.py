@@ -77,7 +77,9 @@ def task_regressors(events: Sequence[Columns], runs: Sequence[Run]) -> tuple[dic
         parts = []
         for conditions, run in zip(events, runs, strict=True):
             assert run.tr_s is not None
-            parts.append(event_response(np.arange(run.scans) * run.tr_s, conditions.get(name, np.empty((0, 2)))))
+            parts.append(
+                event_response(np.arange(run.scans) * run.tr_s, conditions.get(name, np.empty((0, 2))))
+            )
         columns[name] = np.concatenate(parts)
     peaks = [column.max() for column in columns.values() if column.max() > 0]
     divisor = float(np.median(peaks)) if peaks else 1.0

@@ -17,7 +17,12 @@ from stpeb.workflows.simulate import mni_anatomy, simulate_pet
 _PSF_MM = 8.0
 _GAMMA = 1.0
 # Centre and FWHM in mm, and peak. The first is where the paper put its activation.
-_ACTIVATIONS = (((-36, 24, 12), 16, 5.0), ((40, -22, 54), 12, 6.0), ((-10, -18, 8), 10, 6.0), ((-20, -54, -24), 14, 4.0))
+_ACTIVATIONS = (
+    ((-36, 24, 12), 16, 5.0),
+    ((40, -22, 54), 12, 6.0),
+    ((-10, -18, 8), 10, 6.0),
+    ((-20, -54, -24), 14, 4.0),
+)
 
 
 def demo(

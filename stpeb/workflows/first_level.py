@@ -116,7 +116,14 @@ def fit(
         reading = study.read(progress=not quiet)
         fits, shared = (_fit_local if basis == "local" else _fit_global)(runtime, study, reading, settings)
 
-    inputs = {"images": images, "events": events, "design": design, "confounds": confounds, "mask": mask, "gm": gm}
+    inputs = {
+        "images": images,
+        "events": events,
+        "design": design,
+        "confounds": confounds,
+        "mask": mask,
+        "gm": gm,
+    }
     recorded = {
         **{name: name_of(value) for name, value in inputs.items()},
         "tr": [run.tr_s for run in study.runs] if study.design.is_series else None,
@@ -140,11 +147,15 @@ def fit(
     return result
 
 
-def _settings(psf_fwhm: Any, prior_fwhm: Any, gm_only: bool, tile_mm: Any, modes: Any, basis: str) -> Settings:
+def _settings(
+    psf_fwhm: Any, prior_fwhm: Any, gm_only: bool, tile_mm: Any, modes: Any, basis: str
+) -> Settings:
     psf = options.numbers("--psf-fwhm", psf_fwhm, (1, 3), 0, 40, "one width or three, from 0 to 40 mm")
     widths = None
     if prior_fwhm is not None:
-        widths = options.numbers("--prior-fwhm", prior_fwhm, range(1, 9), 0, 200, "up to 8 widths of 0 to 200 mm")
+        widths = options.numbers(
+            "--prior-fwhm", prior_fwhm, range(1, 9), 0, 200, "up to 8 widths of 0 to 200 mm"
+        )
         widths = tuple(sorted(set(widths)))
     if basis == "global" and (len(widths or ()) > 1 or tile_mm is not None):
         raise InputError("--basis global takes one --prior-fwhm and no --tile-mm. Remove the rest.")
@@ -182,7 +193,9 @@ def _fit_global(
     grey = study.grey.volume[grid.mask] if study.grey else np.ones(grid.size)
     (width,) = settings.prior_fwhm_mm or (_PAPER_FWHM_MM,)
     psf = triple(settings.psf_fwhm_mm * (np.array(grid.shape) > 1))
-    modes = delayed(GlobalModes)(runtime.put(grid), runtime.put(grey), width, psf, settings.modes or _PAPER_MODES)
+    modes = delayed(GlobalModes)(
+        runtime.put(grid), runtime.put(grey), width, psf, settings.modes or _PAPER_MODES
+    )
     tasks = []
     for effect, variance in zip(classical.effect, classical.variance, strict=True):
         draws = classical.residuals * np.sqrt(variance / classical.mean_square / classical.residual_level)
@@ -231,4 +244,6 @@ def _result(
         "repairs": study.notes,
     }
     columns = dict(zip(design.names, design.matrix.T, strict=True))
-    return Result(maps, study.space.image(grid.mask), plain(summary), columns, study.space.image(reading.background))
+    return Result(
+        maps, study.space.image(grid.mask), plain(summary), columns, study.space.image(reading.background)
+    )

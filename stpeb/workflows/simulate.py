@@ -67,5 +67,7 @@ def simulate_pet(
     rest, change = ((psf @ volume.ravel()).reshape(grid.shape) for volume in (flow, effect))
     series = np.empty((*grid.shape, scans), np.float32, "F")
     for scan in range(scans):
-        series[..., scan] = rest + scan % 2 * change + noise_sd * correlated_draw(grid, np.sqrt(2) * widths, rng)
+        series[..., scan] = (
+            rest + scan % 2 * change + noise_sd * correlated_draw(grid, np.sqrt(2) * widths, rng)
+        )
     return anatomy.space.image(series), pd.DataFrame({"condition": np.resize(["rest", "task"], scans)})

@@ -1,0 +1,75 @@
+"""Small model problems that several tests share."""
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from scipy import signal
+
+from stpeb.io.images import Space
+from stpeb.operators.gaussian import correlated_draw
+from stpeb.operators.grid import Grid
+from stpeb.spatial.runtime import Runtime
+from stpeb.spatial.solver import Settings, Solver
+from stpeb.temporal.bases import event_response
+from stpeb.workflows.simulate import Anatomy, simulate_pet
+
+
+def values(result, stat, contrast=None):
+    return np.asarray(result.maps[contrast or next(iter(result.maps))][stat].dataobj)
+
+
+def anatomy(shape, voxel_mm, rng, rounded=True):
+    """An ellipsoid with ribbons of grey matter."""
+    space = Space(shape, np.diag([*np.broadcast_to(voxel_mm, 3), 1.0]))
+    radius = sum(
+        ((axis - (n - 1) / 2) / (n / 2)) ** 2 for axis, n in zip(np.indices(shape), shape, strict=True)
+    )
+    grid = Grid((radius < 1.3) | (not rounded), space.voxel_mm)
+    return Anatomy(space, grid.mask, 1 / (1 + np.exp(-3 * correlated_draw(grid, 12, rng) - 1)))
+
+
+def noise(grid, rng, count, parts):
+    """Images of unit variance from {FWHM: share}."""
+    draws = [sum(np.sqrt(v) * correlated_draw(grid, w, rng) for w, v in parts.items()) for _ in range(count)]
+    return np.array(draws)[:, grid.mask]
+
+
+def solver(grid, residuals, grey=None, **settings):
+    """A solver for an effect whose noise is like ``residuals``, and that effect's classical variance."""
+    variance = (residuals**2).mean(axis=0)
+    inputs = {
+        "mean_square": variance,
+        "dof": len(residuals),
+        "residuals": residuals,
+        "level": np.ones(grid.size),
+    }
+    return Solver(Runtime(), grid, Settings(**settings), grey=grey, **inputs), variance
+
+
+def write_pet(folder):
+    rng = np.random.default_rng(0)
+    head = anatomy((14, 12, 8), (3, 3, 4), rng)
+    scans, design = simulate_pet(head, head.blob((21, 18, 16), 12, 8), rng, scans=12, psf_fwhm_mm=5)
+    nib.save(scans, folder / "pet.nii.gz")
+    nib.save(head.space.image(head.mask), folder / "brain.nii.gz")
+    nib.save(head.space.image(head.grey), folder / "gm.nii.gz")
+    design.to_csv(folder / "scans.tsv", sep="\t", index=False)
+    return {"images": "pet.nii.gz", "design": "scans.tsv", "contrasts": "go=task-rest", "quiet": True}
+
+
+def fmri(effect, rng, *, scans=120, rho=0.3, tr=2.0):
+    """Blocks whose response peaks at ``effect`` (x, y, z) percent, in AR(1) noise of 1 percent."""
+    events = pd.DataFrame(
+        {"onset": np.arange(11.0, max(scans * tr - 20, 12), 40), "duration": 20.0, "trial_type": "go"}
+    )
+    response = event_response(np.arange(scans) * tr, events[["onset", "duration"]].to_numpy())
+    white = rng.standard_normal((*effect.shape, scans + 50))
+    coloured = np.empty_like(white)
+    rho = np.broadcast_to(rho, effect.shape)
+    for value in np.unique(rho):
+        coloured[rho == value] = signal.lfilter([np.sqrt(1 - value**2)], [1, -value], white[rho == value])
+    series = 100 + effect[..., None] * (response - response.mean()) / response.max() + coloured[..., 50:]
+    image = nib.Nifti1Image(7 * series.astype(np.float32), np.diag([3.0, 3, 3, 1]))
+    image.header.set_zooms((3, 3, 3, tr))
+    image.header.set_xyzt_units("mm", "sec")
+    return image, events

@@ -1,0 +1,38 @@
+"""Known results on real data."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+from gallery import values
+
+import stpeb
+
+
+def positions(result, chosen):
+    return nib.affines.apply_affine(result.mask.affine, np.argwhere(chosen))
+
+
+def test_pet_finds_the_hand_area(real_data):
+    folder = real_data / "pet_motor"
+    options = {"scale": "proportional", "gm": "mni", "psf_fwhm": 8, "quiet": True}
+    result = stpeb.fit(
+        folder / "pet.nii.gz", design=folder / "scans.tsv", contrasts="move=motor-baseline", **options
+    )
+    t = values(result, "t")
+    assert t.max() == pytest.approx(10.3, abs=0.05)
+    assert positions(result, t == t.max()).tolist() == [[38, -28, 48]]
+    distance = np.linalg.norm(positions(result, values(result, "ppm") > 0.95) - (38, -28, 48), axis=1)
+    assert distance.min() <= 4
+    assert np.median(distance) < 20
+
+
+def test_fmri_finds_both_place_areas(real_data):
+    folder = real_data / "fmri_localizer"
+    contrast = "places=house+scene-face-body"
+    result = stpeb.fit(
+        folder / "bold.nii.gz", events=folder / "events.tsv", tr=2, contrasts=contrast, quiet=True
+    )
+    found = positions(result, values(result, "ppm") > 0.95)
+    for parahippocampal_mm in ((-23, -16, -9), (25, -14, -8)):  # in the scanner's coordinates
+        assert (np.linalg.norm(found - parahippocampal_mm, axis=1) < 10).sum() >= 10
+    assert len(found) < 0.02 * result.summary["voxels"]["analysed"]
