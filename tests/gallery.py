@@ -9,7 +9,8 @@ from stpeb.io.images import Space
 from stpeb.operators.gaussian import correlated_draw
 from stpeb.operators.grid import Grid
 from stpeb.spatial.runtime import Runtime
-from stpeb.spatial.solver import Settings, Solver
+from stpeb.spatial.setup import Settings, Setup
+from stpeb.spatial.solver import fit_contrast
 from stpeb.temporal.bases import event_response
 from stpeb.workflows.simulate import Anatomy, simulate_pet
 
@@ -34,8 +35,9 @@ def noise(grid, rng, count, parts):
     return np.array(draws)[:, grid.mask]
 
 
-def solver(grid, residuals, grey=None, **settings):
-    """A solver for an effect whose noise is like ``residuals``, and that effect's classical variance."""
+def spatial_fit(grid, effect, residuals, grey=None, **settings):
+    """The set-up and the fit for an effect whose noise is like ``residuals``."""
+    residuals = np.array(residuals)
     variance = (residuals**2).mean(axis=0)
     inputs = {
         "mean_square": variance,
@@ -43,7 +45,8 @@ def solver(grid, residuals, grey=None, **settings):
         "residuals": residuals,
         "level": np.ones(grid.size),
     }
-    return Solver(Runtime(), grid, Settings(**settings), grey=grey, **inputs), variance
+    setup = Setup(Runtime(), grid, Settings(**settings), grey=grey, **inputs)
+    return setup, fit_contrast(setup, effect, variance)
 
 
 def write_pet(folder):

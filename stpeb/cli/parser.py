@@ -54,8 +54,8 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--mask", metavar="IMAGE", help="voxels to analyse (default: computed from the data)")
     add("--gm", metavar="IMAGE|mni|none", help="grey-matter probabilities (default: none)")
     add("--gm-only", action="store_true", help="allow no effect outside grey matter")
-    add("--psf-fwhm", metavar="MM|X,Y,Z", help="blur to undo, along the image's axes (default: 0)")
-    add("--prior", metavar="stationary", help="the kind of prior")
+    add("--psf-fwhm", metavar="MM|X,Y,Z|auto", help="blur to undo, along the image's axes (default: 0)")
+    add("--prior", metavar="adaptive|stationary", help="the kind of prior (default: adaptive)")
     add("--prior-fwhm", metavar="MM,...", help="widths of the prior (default: from the data's smoothness)")
     add("--gamma", metavar="X", help="effect size that the PPM must exceed (default: one prior sd)")
     add(
@@ -65,6 +65,10 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     )
     add("--modes", metavar="M", help="modes a tile, or in all if global (default: as needed; 64 if global)")
     add("--tile-mm", metavar="MM", help="side of a tile (default: from the data's smoothness)")
+    add = command.add_argument_group("joint solution").add_argument
+    add("--joint", action="store_true", help="solve all modes at once: exact evidence, cluster probabilities")
+    add("--regions", metavar="IMAGE", help="numbered regions to give probabilities for; implies --joint")
+    add("--draws", metavar="N", help="write N joint posterior draws; implies --joint")
     _add_running(command)
 
 

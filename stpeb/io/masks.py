@@ -7,6 +7,7 @@ from stpeb.errors import InputError
 from stpeb.io.images import ImageLike, Source, Space, resample
 from stpeb.io.series import Series
 
+MAX_REGIONS = 2000
 _BRAIN_LEVEL = 0.6  # of the global signal
 _SPECK = 0.05  # of the largest connected piece
 
@@ -21,6 +22,19 @@ def read_mask(image: ImageLike, like: Source, notes: list[str]) -> np.ndarray:
             f"The mask {source.name} is empty. Give one with non-zero voxels, or leave out --mask."
         )
     return mask
+
+
+def read_labels(image: ImageLike, like: Source, notes: list[str]) -> np.ndarray:
+    """Regions numbered by whole numbers, on the grid of ``like``. 0 and NaN are no region."""
+    source = Source(image, "region image", notes)
+    source.require_grid(like)
+    volume = np.nan_to_num(source.volume(), posinf=0.5, neginf=0.5)
+    labels = np.rint(volume).astype(int)
+    if np.abs(volume - labels).max() > 1e-3 or not 0 < len(np.unique(labels[labels != 0])) <= MAX_REGIONS:
+        raise InputError(
+            f"{source.name} must number 1 to {MAX_REGIONS} regions. Give whole numbers, 0 for none."
+        )
+    return labels
 
 
 def automatic_mask(series: Series) -> np.ndarray:

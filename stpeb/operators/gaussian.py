@@ -1,6 +1,7 @@
 """The spatial operators of Friston 2002 eq. 13 and 18."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -59,10 +60,13 @@ class LocalMean:
         return (self._kernel @ values.T.astype(np.float32)).T / self.mass
 
 
+@lru_cache(maxsize=256)
+def _correlation_root(n: int, fwhm_voxels: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(banded(correlation_profile, n, fwhm_voxels).toarray())
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+
+
 def correlated_draw(grid: Grid, fwhm_mm: float | Triple, rng: np.random.Generator) -> np.ndarray:
     """One draw from N(0, D) over the grid's whole volume, shape (x, y, z)."""
-    roots = []
-    for factor in correlation(grid, fwhm_mm).factors:
-        values, vectors = np.linalg.eigh(factor.toarray())
-        roots.append((vectors * np.sqrt(values.clip(0))) @ vectors.T)
-    return apply_factors(roots, rng.standard_normal(grid.shape))
+    widths = np.divide(triple(fwhm_mm), grid.voxel_mm).tolist()
+    return apply_factors(list(map(_correlation_root, grid.shape, widths)), rng.standard_normal(grid.shape))

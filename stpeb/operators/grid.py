@@ -1,8 +1,10 @@
 """A masked voxel grid."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 Triple = tuple[float, float, float]
 
@@ -24,7 +26,7 @@ class Grid:
     def shape(self) -> tuple[int, ...]:
         return self.mask.shape
 
-    @property
+    @cached_property
     def size(self) -> int:
         return int(np.count_nonzero(self.mask))
 
@@ -33,7 +35,7 @@ class Grid:
         """Voxels that the mask spans along each axis."""
         return np.array([side.stop - side.start for side in self.box])
 
-    @property
+    @cached_property
     def box(self) -> tuple[slice, ...]:
         """The mask's bounding box."""
         used = (np.flatnonzero(self.mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
@@ -54,3 +56,15 @@ class Grid:
         volume = np.zeros(values.shape[:-1] + self.shape, values.dtype)
         volume[..., self.mask] = values
         return volume
+
+    def extend(self, values: np.ndarray) -> np.ndarray:
+        """(voxels,) to (x, y, z), with the nearest voxel's value outside the mask."""
+        return values[self._nearest]
+
+    @cached_property
+    def _nearest(self) -> np.ndarray:
+        inner = self.cropped()
+        at = ndimage.distance_transform_edt(~inner.mask, self.voxel_mm, False, True)
+        number = inner.unmask(np.arange(self.size, dtype=np.int32))[tuple(at)]
+        margins = [(side.start, n - side.stop) for side, n in zip(self.box, self.shape, strict=True)]
+        return np.pad(number, margins, mode="edge")

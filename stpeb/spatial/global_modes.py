@@ -70,9 +70,6 @@ class GlobalModes:
             "log_evidence": estimate.score.log_likelihood,
             "modes": {"basis": "global", "count": len(prior), "variance_kept": self.variance_kept},
         }
-        return SpatialFit(
-            self.modes @ gain @ z[:, 0],
-            ((self.modes @ (prior - gain @ self.forward @ prior)) * self.modes).sum(axis=1).clip(0),
-            self.modes**2 @ prior.diagonal(),
-            summary,
-        )
+        variance = ((self.modes @ (prior - gain @ self.forward @ prior)) * self.modes).sum(axis=1).clip(0)
+        mean = self.modes @ gain @ z[:, 0]
+        return SpatialFit(mean, variance, variance, self.modes**2 @ prior.diagonal(), summary)

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed, delayed
+from scipy import sparse
 
 from stpeb.core.scoring import Estimate, Score, bounded_step, fisher_scoring
 from stpeb.operators.grid import Triple
-from stpeb.spatial.em import ReducedWindows, partition
+from stpeb.spatial.em import ReducedWindows
+from stpeb.spatial.joint import block_columns
 from stpeb.spatial.model import Components, Weights
 from stpeb.spatial.modes import Basis, local_modes
 from stpeb.spatial.plan import explained_by_size
@@ -78,11 +80,11 @@ class Reduction:
         known: Components,
         free: tuple[Components, ...],
         floor: float,
+        windows: np.ndarray,
         side: int,
         count: int,
     ) -> "PooledLikelihood":
-        """Reduce the windows of ``side`` tiles, with ``count`` modes a tile, for one weight on each of ``free``."""
-        windows = partition(self.tiling, side)
+        """Reduce windows of ``side`` tiles, with ``count`` modes a tile. Each of ``free`` gets a weight."""
         build = partial(ReducedWindows, known=known, free=free, side=side, count=count)
         shared = self.basis, self._padded(weights), self.coefficients
         tasks = [_task(build, *shared, windows=windows[run]) for run in _runs(len(windows), _WINDOWS_A_TASK)]
@@ -109,25 +111,31 @@ class Reduction:
         counts: Counts,
         label: str,
         others: Delayed | None = None,
+        varied: Components = (),
     ) -> Moments:
-        """Posterior moments of every mask voxel. Each block is made once, for all the windows that use it."""
+        """Posterior moments of every mask voxel, also for ``others`` from `project`.
+
+        Each block is made once, for all the windows that use it.
+        """
         runs, layout = self.space.runs, WindowLayout(self.tiling, counts)
         padded, shared_layout = self._padded(weights), self.runtime.put(layout)
         shared = self.basis, padded, self.runtime.put(components), shared_layout
         blocks = [_task(TileBlocks, *shared, tiles=run) for run in runs]
-        coefficients = (
-            self.coefficients if others is None else delayed(np.dstack)([self.coefficients, others])
-        )
+        data = self.coefficients if others is None else delayed(np.dstack)([self.coefficients, others])
         run_of = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
-        tasks = []
+        solve, tasks = partial(tile_posteriors, floor=floor, varied=varied), []
         for run in runs:
             around = self.tiling.neighbours(run, layout.offsets)
             sources = [blocks[index] for index in np.unique(run_of[around[around < self.tiling.count]])]
-            tasks.append(
-                _task(tile_posteriors, self.basis, coefficients, shared_layout, floor, run, *sources)
-            )
+            tasks.append(_task(solve, self.basis, padded, data, shared_layout, run, *sources))
         parts = zip(*self.runtime.gather(tasks, label), strict=True)
         return Moments(*(self.tiling.join(np.concatenate(part)) for part in parts))
+
+    def whole_matrix(self, weights: Weights, components: Components, floor: float) -> Delayed:
+        """The lower triangle of the covariance of all the modes, as a task."""
+        build, padded = partial(block_columns, components=components, floor=floor), self._padded(weights)
+        columns = [_task(build, self.basis, padded, run) for run in self.space.runs]
+        return _task(sparse.hstack, columns, format="csc")
 
 
 class PooledLikelihood:

@@ -12,6 +12,7 @@ import numpy as np
 from stpeb.operators.grid import Triple
 
 NOISE = "noise"
+WHITE_FLOOR = 0.01  # of the noise variance; added, not estimated, because it is what bounds deconvolution
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,3 @@ def with_variances(components: Components, variances: Sequence[float] | np.ndarr
 def variance_image(components: Components, weights: Weights) -> np.ndarray:
     """The diagonal of the summed components, in the shape of the weights."""
     return np.asarray(sum(c.variance * weights[c.weight] ** 2 for c in components))
-
-
-@dataclass(frozen=True)
-class Noise:
-    """Correlation of e / S. The white ``floor`` bounds deconvolution; it is added, not estimated."""
-
-    components: Components
-    floor: float

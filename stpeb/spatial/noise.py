@@ -3,6 +3,7 @@
 import numpy as np
 
 from stpeb.core.stacking import stack_variances
+from stpeb.operators.factors import psf_profile
 from stpeb.operators.gaussian import LocalMean
 from stpeb.operators.grid import Grid, Triple, triple
 from stpeb.spatial.model import NOISE, Component, Components
@@ -65,3 +66,15 @@ def noise_components(grid: Grid, fwhm_mm: Triple) -> Components:
     # Below about one voxel a Gaussian cannot be told from white noise.
     ladder = [step * narrow for step in _NARROW_STEPS if (step * narrow / grid.voxel_mm).max() > 1.2]
     return tuple(Component(NOISE, triple(width)) for width in (0.0, *ladder, *sorted(wide)))
+
+
+def implied_psf(grid: Grid, correlation_fwhm_mm: Triple) -> Triple:
+    """The blur that would give white noise this correlation at one voxel; 0 where that is under a voxel.
+
+    Noise that was correlated before the blur makes it too wide.
+    """
+    lags, widths = np.arange(-64, 65), np.linspace(1, 40, 400)
+    kernels = np.array([psf_profile(lags, width) for width in widths])
+    rho = (kernels[:, 1:] * kernels[:, :-1]).sum(axis=1) / (kernels**2).sum(axis=1)
+    seen = 0.5 ** ((2 * np.divide(grid.voxel_mm, correlation_fwhm_mm)) ** 2)
+    return triple(np.round(np.interp(seen, rho, widths, left=0) * grid.voxel_mm, 2))

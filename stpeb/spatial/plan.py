@@ -44,6 +44,11 @@ class Plan:
     em_modes: int
     ladder: tuple[Counts, ...]
 
+    @property
+    def pilot(self) -> Counts:
+        """A small window: enough to find where the signal is."""
+        return self.ladder[:2][-1]
+
 
 def make_plan(grid: Grid, noise_fwhm_mm: Triple, tile_mm: float | None, modes: int | None) -> Plan:
     """Tiles as wide as the noise is smooth, but of 64 voxels at least. ``modes`` fixes every count."""

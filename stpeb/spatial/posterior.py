@@ -5,8 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from stpeb.core import lapack
+from stpeb.spatial.model import Components, Weights
 from stpeb.spatial.modes import Basis
+from stpeb.spatial.products import Spreader
 from stpeb.spatial.windows import TileBlocks, WindowLayout, assemble
+
+_BATCH = 8
 
 
 class Moments(NamedTuple):
@@ -14,28 +18,69 @@ class Moments(NamedTuple):
     """QPᵀW C⁻¹ z, with images last."""
     explained: np.ndarray
     """diag(QPᵀW C⁻¹ WᵀPQ): the prior variance less the posterior variance."""
+    slopes: np.ndarray
+    """∂mean/∂λ for the first image, with components last (Friston 2002 eq. 20)."""
 
 
 def tile_posteriors(
     basis: Basis,
+    weights: Weights,
     coefficients: np.ndarray,
     layout: WindowLayout,
-    floor: float,
     tiles: np.ndarray,
     *sources: TileBlocks,
+    floor: float,
+    varied: Components,
 ) -> Moments:
     """The exact posterior of each tile's voxels given its window's modes, so never overconfident.
 
-    ``sources`` hold the blocks of these tiles and of all their neighbours.
+    ``sources`` hold the blocks of these tiles and of all their neighbours. Slopes are given for the
+    ``varied`` components, each at unit variance.
     """
     held = {tile: place for source in sources for tile, place in source.index().items()}
-    images, voxels = coefficients.shape[2], basis.tiling.voxels
-    mean, explained = np.empty((len(tiles), voxels, images)), np.empty((len(tiles), voxels))
-    for index, window in enumerate(basis.tiling.neighbours(tiles, layout.offsets)):
-        covariance, cross = assemble(basis, layout, window, held, floor)
-        modes = window[layout.position], layout.mode
-        white = lapack.whiten(lapack.cholesky(covariance), np.hstack([cross, coefficients[modes]]))
-        gain = white[:, :voxels]
-        mean[index] = gain.T @ white[:, voxels:]
-        explained[index] = np.einsum("ij,ij->j", gain, gain)
-    return Moments(mean, explained)
+    tiling, voxels = basis.tiling, basis.tiling.voxels
+    spreaders = [Spreader(tiling, (c,), weights, layout.near, basis.dtype, layout.near) for c in varied]
+    mean, slopes = (
+        np.empty((len(tiles), voxels, k), basis.dtype) for k in (coefficients.shape[2], len(varied))
+    )
+    explained = np.empty((len(tiles), voxels))
+    for start in range(0, len(tiles), _BATCH):
+        solved = []
+        for index, window in enumerate(
+            tiling.neighbours(tiles[start : start + _BATCH], layout.offsets), start
+        ):
+            covariance, cross = assemble(basis, layout, window, held, floor)
+            factor = lapack.cholesky(covariance)
+            white = lapack.whiten(
+                factor, np.hstack([cross, coefficients[window[layout.position], layout.mode]])
+            )
+            gain = white[:, :voxels]
+            mean[index] = gain.T @ white[:, voxels:]
+            explained[index] = np.einsum("ij,ij->j", gain, gain)
+            solved.append((factor, gain, white[:, voxels, None].copy()))
+        if varied:
+            batch = slice(start, start + _BATCH)
+            slopes[batch] = _slopes(basis, layout, tiles[batch], spreaders, solved)
+    return Moments(mean, explained, slopes)
+
+
+def _slopes(
+    basis: Basis,
+    layout: WindowLayout,
+    tiles: np.ndarray,
+    spreaders: list[Spreader],
+    solved: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
+) -> np.ndarray:
+    """Q_k PᵀW α − QPᵀW C⁻¹ WᵀP Q_k PᵀW α for each component k, where α = C⁻¹z."""
+    modes = basis.vectors[basis.tiling.neighbours(tiles, layout.near.offsets), : layout.centre]
+    rows = layout.near_index[layout.position], layout.mode
+    alpha = np.zeros(modes.shape[:3], basis.dtype)
+    for one, (factor, _, white) in zip(alpha, solved, strict=True):
+        one[rows] = lapack.back_substitute(factor, white)[:, 0]
+    images = (alpha[:, :, None] @ modes).reshape(len(tiles), 1, -1)
+    products = [spread(tiles, images, signal=True) for spread in spreaders]
+    pushed = modes @ np.stack([product.data[:, 0] for product in products], axis=-1)
+    slopes = np.stack([product.signal[:, 0, layout.middle] for product in products], axis=-1)
+    for slope, data, (factor, gain, _) in zip(slopes, pushed, solved, strict=True):
+        slope -= gain.T @ lapack.whiten(factor, np.ascontiguousarray(data[rows]))
+    return slopes

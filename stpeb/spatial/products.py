@@ -38,7 +38,7 @@ class Spreader:
         self.tiling, self.weights, self.dtype = tiling, weights, dtype
         self.source, self.target = source, target
         self._blurred = bool(tiling.halo.any())
-        self._dense = source == SELF and tiling.voxels <= _DENSE_VOXELS
+        self._dense = source == SELF and tiling.voxels <= _DENSE_VOXELS and target.shape.max() <= 5
         self._psf_in = self._factors(psf_profile, tiling.psf_voxels, (source, True), (source, False))
         self._psf_out = self._factors(psf_profile, tiling.psf_voxels, (target, False), (target, True))
         used = [c for c in components if c.variance != 0]

@@ -13,29 +13,38 @@ from stpeb.spatial.model import Components, Weights
 class SpatialFit:
     """One contrast's posterior over the mask's voxels, in the units of its effect.
 
+    ``conditional_variance`` takes the prior as known; ``variance`` adds what is in doubt about it.
     ``components`` and ``weights`` are the prior and noise that gave it; ``summary`` goes in ``fit.json``.
     """
 
     mean: np.ndarray
     variance: np.ndarray
+    conditional_variance: np.ndarray
     prior_variance: np.ndarray
     summary: dict[str, Any]
     components: Components = ()
     weights: Weights = field(default_factory=dict)
 
 
-def describe(components: Components, estimate: Estimate, scale: float = 1.0) -> dict[str, Any]:
-    """Hyperparameters with their standard errors, times ``scale``, and how the EM went."""
-    rows = zip(components, estimate.values * scale, estimate.standard_errors * scale, strict=True)
+def describe(
+    components: Components, estimate: Estimate, scale: float = 1.0, errors: np.ndarray | None = None
+) -> dict[str, Any]:
+    """Hyperparameters and standard errors, times ``scale``, and how the EM went.
+
+    With ``errors``, the values are the components' own rather than the estimate's.
+    """
+    values = estimate.values if errors is None else np.array([c.variance for c in components])
+    errors = estimate.standard_errors if errors is None else errors
+    rows = zip(components, values * scale, errors * scale, strict=True)
     return {
         "hyperparameters": [
             {
                 "weight": c.weight,
                 "fwhm_mm": np.round(c.fwhm_mm, 3).tolist(),
-                "variance": value,
+                "variance": h,
                 "standard_error": se,
             }
-            for c, value, se in rows
+            for c, h, se in rows
         ],
         "converged": estimate.converged,
         "iterations": estimate.iterations,

@@ -23,6 +23,13 @@ class Runtime:
     def bar(self, label: str, total: int | None = None, unit: str = "task") -> tqdm:
         return progress_bar(label, total, unit, self.progress)
 
+    def memory_bytes(self) -> float:
+        """The most that one task may use."""
+        from distributed.system import MEMORY_LIMIT
+
+        workers = self.client.scheduler_info()["workers"].values() if self.client else ()
+        return min((worker["memory_limit"] or MEMORY_LIMIT for worker in workers), default=MEMORY_LIMIT)
+
     def keep(self, tasks: Sequence[Delayed]) -> list[Delayed]:
         """Compute tasks and leave their results where the workers are."""
         if self.client is not None:

@@ -10,7 +10,7 @@ _AREA = 1 - 1 / _UNDERSHOOT_RATIO
 
 def hrf(times_s: np.ndarray) -> np.ndarray:
     """Two gamma densities over 32 s, of unit area: the response to an impulse worth one second."""
-    t = np.clip(times_s, 0, None)
+    t = np.clip(times_s, 0.0, None, dtype=float)
     peak, undershoot = (
         t ** (k - 1) * np.exp(-t) / special.gamma(k) for k in (_PEAK_SHAPE, _UNDERSHOOT_SHAPE)
     )

@@ -7,28 +7,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dask.delayed import delayed
 
 from stpeb._version import __version__
 from stpeb.errors import InputError
 from stpeb.io.folders import check_destination
 from stpeb.io.images import ImageLike
-from stpeb.operators.grid import triple
-from stpeb.spatial.global_modes import GlobalModes
-from stpeb.spatial.results import SpatialFit
-from stpeb.spatial.runtime import Runtime
-from stpeb.spatial.solver import Settings, Solver
+from stpeb.io.masks import read_labels
 from stpeb.temporal.contrasts import named_expressions
 from stpeb.temporal.serial import autocorrelation
-from stpeb.workflows import options
+from stpeb.workflows import options, spatial_stage
 from stpeb.workflows.cluster import open_runtime
-from stpeb.workflows.maps import as_images, classical_maps, posterior_maps
+from stpeb.workflows.maps import Posterior, as_images, classical_maps
 from stpeb.workflows.result import FORMAT_VERSION, Result, name_of, plain
 from stpeb.workflows.study import UNITS, Reading, Study
 
-PRIORS = ("stationary",)
-_PAPER_MODES, _PAPER_FWHM_MM = 64, 4.0
-_LEAST_VARIANCE_KEPT = 0.5
+PRIORS = ("adaptive", "stationary")
 
 
 def fit(
@@ -51,6 +44,9 @@ def fit(
     basis: str = "local",
     modes: int | None = None,
     tile_mm: float | None = None,
+    joint: bool = False,
+    regions: ImageLike | None = None,
+    draws: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     client: Any = None,
@@ -88,13 +84,18 @@ def fit(
     """
     expressions = named_expressions(contrasts)
     basis = options.choice("--basis", basis, ("local", "global"))
-    prior = options.choice("--prior", prior or PRIORS[0 if basis == "local" else -1], PRIORS)
+    prior = options.choice("--prior", prior or ("adaptive" if basis == "local" else "stationary"), PRIORS)
     gamma = options.number("--gamma", gamma, -np.inf, np.inf, "a finite effect size")
     high_pass = None if str(high_pass).lower() == "none" else high_pass
     cutoff = options.number("--high-pass", high_pass, 2, np.inf, "a period in seconds, such as 128, or none")
     workers = options.count("--workers", workers, 1024)
     options.at_most_one(**{"--workers": workers, "--scheduler": scheduler, "client": client})
-    settings = _settings(psf_fwhm, prior_fwhm, gm_only, tile_mm, modes, basis)
+    settings = spatial_stage.read_settings(prior, psf_fwhm, prior_fwhm, gm_only, tile_mm, modes)
+    draws = options.count("--draws", draws, 100_000)
+    joint = joint or regions is not None or draws is not None
+    if basis == "global":
+        spatial_stage.check_global(settings)
+        options.at_most_one(**{"--basis global": True, "--joint": joint or None})
     if out is not None:
         check_destination(Path(out), overwrite)
     study = Study(
@@ -111,10 +112,22 @@ def fit(
     )
     if gm_only and study.grey is None:
         raise InputError("--gm-only needs a grey-matter map. Add --gm IMAGE or --gm mni.")
+    labels = None if regions is None else read_labels(regions, study.sources[0], study.notes)
+    request = spatial_stage.JointRequest(labels, draws) if joint else None
 
     with open_runtime(workers, scheduler, client, not quiet) as runtime:
         reading = study.read(progress=not quiet)
-        fits, shared = (_fit_local if basis == "local" else _fit_global)(runtime, study, reading, settings)
+        if labels is not None and (
+            lost := np.setdiff1d(labels, np.r_[0, labels[reading.grid.mask]]).tolist()
+        ):
+            study.notes.append(
+                f"Regions {', '.join(map(str, lost))} lie outside the mask, and were left out."
+            )
+        effects = _effects(study, reading)
+        if basis == "local":
+            fits, shared = spatial_stage.fit_local(runtime, effects, settings, gamma, request)
+        else:
+            fits, shared = spatial_stage.fit_global(runtime, effects, settings, gamma, study.notes), {}
 
     inputs = {
         "images": images,
@@ -130,15 +143,18 @@ def fit(
         "high_pass": cutoff if study.design.is_series else None,
         "scale": study.scale,
         "gm_only": gm_only,
-        "psf_fwhm": settings.psf_fwhm_mm,
+        "psf_fwhm": settings.psf_fwhm_mm or "auto",
         "prior": prior,
         "prior_fwhm": settings.prior_fwhm_mm,
         "gamma": gamma,
         "basis": basis,
         "modes": settings.modes,
         "tile_mm": settings.tile_mm,
+        "joint": joint,
+        "regions": name_of(regions),
+        "draws": draws,
     }
-    result = _result(study, reading, fits, expressions, gamma, {"options": recorded, **shared})
+    result = _result(study, reading, fits, expressions, {"options": recorded, **shared})
     if out is not None:
         result.save(out, report=report, overwrite=overwrite)
     if not quiet:
@@ -147,80 +163,26 @@ def fit(
     return result
 
 
-def _settings(
-    psf_fwhm: Any, prior_fwhm: Any, gm_only: bool, tile_mm: Any, modes: Any, basis: str
-) -> Settings:
-    psf = options.numbers("--psf-fwhm", psf_fwhm, (1, 3), 0, 40, "one width or three, from 0 to 40 mm")
-    widths = None
-    if prior_fwhm is not None:
-        widths = options.numbers(
-            "--prior-fwhm", prior_fwhm, range(1, 9), 0, 200, "up to 8 widths of 0 to 200 mm"
-        )
-        widths = tuple(sorted(set(widths)))
-    if basis == "global" and (len(widths or ()) > 1 or tile_mm is not None):
-        raise InputError("--basis global takes one --prior-fwhm and no --tile-mm. Remove the rest.")
-    return Settings(
-        psf_fwhm_mm=triple(psf),
-        prior_fwhm_mm=widths,
-        grey_only=gm_only,
-        tile_mm=options.number("--tile-mm", tile_mm, 0.01, 1000, "a length in mm"),
-        modes=options.count("--modes", modes, 2000),
+def _effects(study: Study, reading: Reading) -> spatial_stage.Effects:
+    glm = reading.classical
+    images = dict(zip(study.contrasts, zip(glm.effect, glm.variance, strict=True), strict=True))
+    grey = study.grey.volume if study.grey else None
+    return spatial_stage.Effects(
+        reading.grid, study.space, images, glm.mean_square, glm.dof, glm.residuals, glm.residual_level, grey
     )
-
-
-def _fit_local(
-    runtime: Runtime, study: Study, reading: Reading, settings: Settings
-) -> tuple[list[SpatialFit], dict[str, Any]]:
-    classical = reading.classical
-    solver = Solver(
-        runtime,
-        reading.grid,
-        settings,
-        mean_square=classical.mean_square,
-        dof=classical.dof,
-        residuals=classical.residuals,
-        level=classical.residual_level,
-        grey=study.grey and study.grey.volume,
-    )
-    contrasts = zip(classical.effect, classical.variance, study.contrasts, strict=True)
-    return [solver.fit(*contrast) for contrast in contrasts], {"noise": solver.summary}
-
-
-def _fit_global(
-    runtime: Runtime, study: Study, reading: Reading, settings: Settings
-) -> tuple[list[SpatialFit], dict[str, Any]]:
-    grid, classical = reading.grid, reading.classical
-    grey = study.grey.volume[grid.mask] if study.grey else np.ones(grid.size)
-    (width,) = settings.prior_fwhm_mm or (_PAPER_FWHM_MM,)
-    psf = triple(settings.psf_fwhm_mm * (np.array(grid.shape) > 1))
-    modes = delayed(GlobalModes)(
-        runtime.put(grid), runtime.put(grey), width, psf, settings.modes or _PAPER_MODES
-    )
-    tasks = []
-    for effect, variance in zip(classical.effect, classical.variance, strict=True):
-        draws = classical.residuals * np.sqrt(variance / classical.mean_square / classical.residual_level)
-        tasks.append(modes.fit(runtime.put(effect), runtime.put(draws)))
-    fits = runtime.gather(tasks, "Global modes")
-    if (kept := fits[0].summary["modes"]["variance_kept"]) < _LEAST_VARIANCE_KEPT:
-        study.notes.append(
-            f"The global modes keep only {kept:.1%} of the prior's variance, so the intervals are too narrow. "
-            "Use a smaller --mask, more --modes, or --basis local."
-        )
-    return fits, {}
 
 
 def _result(
     study: Study,
     reading: Reading,
-    fits: list[SpatialFit],
+    fits: Mapping[str, Posterior],
     expressions: Mapping[str, str],
-    gamma: float | None,
     shared: dict[str, Any],
 ) -> Result:
     grid, classical, design = reading.grid, reading.classical, study.design
     maps, contrasts = {}, {}
     for index, (name, weights) in enumerate(study.contrasts.items()):
-        posterior, summary = posterior_maps(fits[index], gamma, grid, study.space)
+        posterior, summary = fits[name]
         unshrunk = classical_maps(classical.effect[index], classical.variance[index], classical.dof)
         maps[name] = as_images(unshrunk | posterior, grid, study.space)
         named = {column: weight for column, weight in zip(design.names, weights, strict=True) if weight}

@@ -1,6 +1,6 @@
 """The images and the summary of one contrast."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import nibabel as nib
 import numpy as np
@@ -20,9 +20,14 @@ def classical_maps(
     return {"effect": effect, "variance": variance, "t": t, "z": t_to_z(t, dof)}
 
 
-def posterior_maps(
-    fit: SpatialFit, gamma: float | None, grid: Grid, space: Space
-) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+class Posterior(NamedTuple):
+    """Maps over the mask's voxels, and what ``fit.json`` says of them."""
+
+    maps: dict[str, np.ndarray]
+    summary: dict[str, Any]
+
+
+def posterior_maps(fit: SpatialFit, gamma: float | None, grid: Grid, space: Space) -> Posterior:
     """The posterior's maps and their summary. γ defaults to the root mean square of the prior sd."""
     prior_sd = float(np.sqrt(fit.prior_variance.mean()))
     gamma, sd = prior_sd if gamma is None else gamma, np.sqrt(fit.variance)
@@ -39,8 +44,11 @@ def posterior_maps(
             "ppm": ppm[best],
         },
     }
-    return {"postmean": fit.mean, "postsd": sd, "ppm": ppm, "logodds": log_odds}, {**summary, **fit.summary}
+    maps = {"postmean": fit.mean, "postsd": sd, "ppm": ppm, "logodds": log_odds}
+    return Posterior(maps, {**summary, **fit.summary})
 
 
 def as_images(maps: dict[str, np.ndarray], grid: Grid, space: Space) -> dict[str, nib.Nifti1Image]:
-    return {stat: space.image(grid.unmask(values.astype(np.float32))) for stat, values in maps.items()}
+    """A map of shape (volumes, voxels) becomes a 4D image."""
+    volumes = {stat: grid.unmask(values.astype(np.float32)) for stat, values in maps.items()}
+    return {stat: space.image(np.moveaxis(v, 0, 3) if v.ndim > 3 else v) for stat, v in volumes.items()}

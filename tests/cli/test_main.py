@@ -9,7 +9,7 @@ import pytest
 import stpeb
 from stpeb.cli.main import main
 from stpeb.cli.parser import build_parser
-from stpeb.workflows import first_level
+from stpeb.workflows import spatial_stage
 
 FIT = "fit pet.nii.gz --design scans.tsv --contrast go=task-rest --out out"
 STATS = ["effect", "variance", "t", "z", "postmean", "postsd", "ppm", "logodds"]
@@ -73,7 +73,7 @@ def test_bad_input_exits_2_with_one_line_before_the_spatial_fit(study, capsys, m
     Path("cut.nii.gz").write_bytes(Path("pet.nii.gz").read_bytes()[:20_000])
     Path("short.tsv").write_text("condition\ntask\nrest\n")
     Path("redundant.tsv").write_text("condition\tcopy\n" + "task\t1\nrest\t0\n" * 6)
-    monkeypatch.setattr(first_level, "Solver", None)
+    monkeypatch.setattr(spatial_stage, "Setup", None)
     command = f"{FIT} {change}" if isinstance(change, str) else FIT.replace(*change)
     assert main([*command.split(), "--quiet"]) == 2
     (line,) = capsys.readouterr().err.splitlines()

@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 from stpeb.operators.grid import Grid
 from stpeb.spatial.global_modes import GlobalModes
 from stpeb.spatial.graph import ModeSpace, Reduction
-from stpeb.spatial.model import NOISE, Component
+from stpeb.spatial.model import NOISE, WHITE_FLOOR, Component
 from stpeb.spatial.runtime import Runtime
-from stpeb.spatial.solver import WHITE_FLOOR
 from stpeb.spatial.tiles import Tiling
 
 
@@ -28,28 +27,28 @@ def test_all_modes_in_one_window_give_the_dense_solution(rng, psf_mm, tile_mm):
     noise, *residuals = sd * gallery.noise(grid, rng, 13, {0: 0.2, 6: 0.8})
     effect = noise + head.prior_draw(5, 5, rng)[grid.mask]
     options = {"psf_fwhm_mm": psf_mm, "prior_fwhm_mm": (4, 9), "tile_mm": tile_mm, "modes": 1000}
-    solver, variance = gallery.solver(
+    setup, fit = gallery.spatial_fit(
         grid,
-        np.array(residuals),
+        effect,
+        residuals,
         head.grey,
         adaptive=False,
         em_tolerance=1e-15,
         double_precision=True,
         **options,
     )
-    fit = solver.fit(effect, variance)
 
     standard = dense.SpatialModel(grid, psf_mm, {NOISE: np.ones(grid.shape)})
-    draws, floor = solver.residuals.astype(float), standard.white(WHITE_FLOOR)
-    parts = [standard.in_data(c) for c in solver.noise.components]
+    draws, floor = setup.residuals.astype(float), standard.white(WHITE_FLOOR)
+    parts = [standard.in_data(c) for c in setup.noise]
     mu, _ = dense.maximise(floor, parts, draws.T @ draws / 12 + floor, 12, np.full(len(parts), 0.2))
-    np.testing.assert_allclose(variances(solver.summary), mu, atol=1e-6)
+    np.testing.assert_allclose(variances(setup.summary), mu, atol=1e-6)
 
     model = dense.SpatialModel(
         grid, psf_mm, {NOISE: fit.weights[NOISE], "flat": np.ones(grid.shape), "grey": head.grey}
     )
     prior = [Component(name, (width,) * 3) for name in ("flat", "grey") for width in (4, 9)]
-    known, moment = model.covariance(solver.noise.components, WHITE_FLOOR), np.outer(effect, effect)
+    known, moment = model.covariance(setup.noise, WHITE_FLOOR), np.outer(effect, effect)
     lam, evidence = dense.maximise(
         known, list(map(model.in_data, prior)), moment + model.white(WHITE_FLOOR), 1, np.ones(4)
     )
@@ -57,10 +56,19 @@ def test_all_modes_in_one_window_give_the_dense_solution(rng, psf_mm, tile_mm):
     assert fit.summary["log_evidence"] == pytest.approx(evidence, abs=1e-6)
 
     prior = [Component(c.weight, c.fwhm_mm, value) for c, value in zip(prior, lam, strict=True)]
-    mean, covariance = model.posterior(effect, [*prior, *solver.noise.components], WHITE_FLOOR)
+    mean, covariance = model.posterior(effect, [*prior, *setup.noise], WHITE_FLOOR)
     np.testing.assert_allclose(fit.mean, mean, atol=1e-6)
-    np.testing.assert_allclose(fit.variance, covariance.diagonal(), rtol=1e-6)
+    np.testing.assert_allclose(fit.conditional_variance, covariance.diagonal(), rtol=1e-6)
     assert fit.summary["modes"]["variance_kept"] == pytest.approx(1)
+
+    # Friston 2002 eq. 20, with the slopes of the mean by finite differences.
+    used = [c for c in prior if c.variance]
+    nudged = [[*used, Component(c.weight, c.fwhm_mm, 1e-6), *setup.noise] for c in used]
+    slopes = np.array([model.posterior(effect, parts, WHITE_FLOOR)[0] - mean for parts in nudged]) / 1e-6
+    total = model.covariance([*used, *setup.noise], WHITE_FLOOR)
+    relative = np.array([np.linalg.solve(total, model.in_data(c)) for c in used])
+    extra = (slopes * np.linalg.solve(np.einsum("aij,bji->ab", relative, relative) / 2, slopes)).sum(axis=0)
+    np.testing.assert_allclose(fit.variance - fit.conditional_variance, extra, rtol=1e-3, atol=1e-7)
 
 
 def seam_ratio(grid, tile_shape, image):
@@ -94,13 +102,12 @@ def test_default_windows_are_close_to_the_exact_posterior(rng, case, adaptive):
     truth = sum(head.prior_draw(width, sd, rng) for width, sd in signal_parts.items())
     blur = dense.psf(np.argwhere(grid.mask), np.argwhere(np.ones(shape)), grid.voxel_mm, psf_mm)
     effect = blur @ truth.ravel() + noise
-    solver, variance = gallery.solver(
-        grid, np.array(residuals), head.grey, psf_fwhm_mm=(psf_mm,) * 3, adaptive=adaptive
+    setup, fit = gallery.spatial_fit(
+        grid, effect, residuals, head.grey, psf_fwhm_mm=(psf_mm,) * 3, adaptive=adaptive
     )
-    fit = solver.fit(effect, variance)
-    assert (solver.tiling.lattice > 3).sum() >= 2
+    assert (setup.tiling.lattice > 3).sum() >= 2
 
-    model = dense.SpatialModel(grid, solver.psf_fwhm_mm, fit.weights)
+    model = dense.SpatialModel(grid, setup.psf_fwhm_mm, fit.weights)
     mean, covariance = model.posterior(effect, [c for c in fit.components if c.variance], WHITE_FLOOR)
     sd, exact_sd = np.sqrt(fit.conditional_variance), np.sqrt(covariance.diagonal())
     print(np.corrcoef(fit.mean, mean)[0, 1], np.abs(sd / exact_sd - 1).mean(), fit.summary["modes"])
@@ -108,10 +115,8 @@ def test_default_windows_are_close_to_the_exact_posterior(rng, case, adaptive):
     assert np.abs(sd / exact_sd - 1).mean() <= 0.05
     assert (sd >= exact_sd * (1 - 1e-3)).all()
     for ours, exact in ((fit.mean, mean), (sd, exact_sd)):
-        print(seam_ratio(grid, solver.tiling.shape, ours) / seam_ratio(grid, solver.tiling.shape, exact))
-        assert seam_ratio(grid, solver.tiling.shape, ours) <= 1.1 * seam_ratio(
-            grid, solver.tiling.shape, exact
-        )
+        print(seam_ratio(grid, setup.tiling.shape, ours) / seam_ratio(grid, setup.tiling.shape, exact))
+        assert seam_ratio(grid, setup.tiling.shape, ours) <= 1.1 * seam_ratio(grid, setup.tiling.shape, exact)
 
 
 sizes = st.tuples(st.integers(1, 7), st.integers(1, 7), st.integers(1, 5))
@@ -161,8 +166,8 @@ def test_single_precision_changes_nothing_that_matters(rng):
     fits = []
     for double in (False, True):
         options = {"psf_fwhm_mm": (8, 8, 8), "double_precision": double, "adaptive": False}
-        solver, variance = gallery.solver(head.grid, np.array(residuals), head.grey, **options)
-        fits.append(solver.fit(effect, variance))
+        setup, fit = gallery.spatial_fit(head.grid, effect, residuals, head.grey, **options)
+        fits.append(fit)
     assert (np.abs(fits[0].mean - fits[1].mean) / np.sqrt(fits[1].variance)).max() < 0.2
     np.testing.assert_allclose(np.sqrt(fits[0].variance), np.sqrt(fits[1].variance), rtol=0.05)
 

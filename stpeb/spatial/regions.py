@@ -1,0 +1,105 @@
+"""Probabilities about sets of voxels, from the joint solution; and whether that solution fits in memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from dask.delayed import delayed
+from scipy import sparse, special
+
+from stpeb.core.sparse_factor import SparseFactor, cholmod
+from stpeb.errors import InputError
+from stpeb.operators.grid import triple
+from stpeb.spatial.graph import ModeSpace, Reduction
+from stpeb.spatial.joint import JointPosterior, bytes_needed
+from stpeb.spatial.model import NOISE, WHITE_FLOOR, Component
+from stpeb.spatial.modes import Basis
+from stpeb.spatial.results import SpatialFit
+from stpeb.spatial.setup import Setup
+from stpeb.spatial.volume import Volume
+
+_TARGET_MODES, _FEWEST_A_TILE = 16_000, 10
+_MOST_MODES_FOR_SCIPY = 5_000
+
+
+@dataclass(frozen=True, eq=False)
+class JointFit:
+    """``regions`` has a row for each set of voxels; ``draws`` is (draws, voxels), if they were kept."""
+
+    mean: np.ndarray
+    log_evidence: float
+    modes: int
+    library: str
+    regions: list[dict[str, float]]
+    draws: np.ndarray | None
+
+
+class JointSolver:
+    """Its modes depend on the mask and the noise alone, so that the evidence of two priors can be compared."""
+
+    def __init__(self, setup: Setup, memory_bytes: float) -> None:
+        self.setup, tiling = setup, setup.tiling
+        count = setup.settings.modes or max(_TARGET_MODES // tiling.count, _FEWEST_A_TILE)
+        count = min(count, setup.plan.modes)
+        modes = int(np.minimum(tiling.split(np.ones(setup.grid.size, int)).sum(axis=1), count).sum())
+        if modes > _MOST_MODES_FOR_SCIPY and cholmod() is None:
+            raise InputError(
+                f"--joint has {modes:,} modes here, and needs CHOLMOD beyond {_MOST_MODES_FOR_SCIPY:,}. Install "
+                "SuiteSparse (libsuitesparse-dev on Debian) and stpeb's 'cholmod' extra, or use a smaller --mask."
+            )
+        widest = (Component("flat", triple(max(setup.widths))), *setup.noise)
+        if (needed := bytes_needed(tiling, widest, count)) > memory_bytes:
+            raise InputError(
+                f"--joint needs about {needed / 1e9:.3g} GB for {modes:,} modes, and {memory_bytes / 1e9:.3g} GB "
+                f"are available. Use a smaller --mask, or fewer than {count} --modes."
+            )
+        side_mm = triple(tiling.shape * setup.grid.voxel_mm)
+        self.space = ModeSpace(setup.space.runtime, tiling, np.ones(setup.grid.size), side_mm, count)
+
+    def solve(
+        self,
+        fit: SpatialFit,
+        effect: np.ndarray,
+        regions: Sequence[np.ndarray],
+        gamma: float,
+        draws: int,
+        keep: bool,
+    ) -> JointFit:
+        """``regions`` are arrays of voxel numbers."""
+        grid, runtime = self.setup.grid, self.space.runtime
+        reduction = Reduction(self.space, effect[None], fit.weights[NOISE][grid.mask], np.float64)
+        volume = Volume(grid, self.setup.psf_fwhm_mm, fit.components, fit.weights)
+        # The factor cannot travel, so one task makes it and does all that needs it.
+        task = delayed(partial(_solve, gamma=gamma, draws=draws, keep=keep), pure=False)
+        lower = reduction.whole_matrix(fit.weights, fit.components, WHITE_FLOOR)
+        inputs = map(runtime.put, (volume, effect, tuple(regions)))
+        return runtime.gather([task(reduction.basis, lower, *inputs)], "Joint solution")[0]
+
+
+def _solve(
+    basis: Basis,
+    lower: sparse.csc_array,
+    volume: Volume,
+    effect: np.ndarray,
+    regions: Sequence[np.ndarray],
+    *,
+    gamma: float,
+    draws: int,
+    keep: bool,
+) -> JointFit:
+    factor = SparseFactor(lower)
+    joint = JointPosterior(basis, volume, factor, WHITE_FLOOR, effect)
+    above, kept = np.zeros(len(regions)), []
+    for draw in joint.draws(draws if keep or regions else 0, np.random.default_rng(0)):
+        above += [draw[voxels].min() > gamma for voxels in regions]
+        kept += [draw.astype(np.float32)] * keep
+    rows = []
+    for voxels, count in zip(regions, above, strict=True):
+        mean, sd = joint.average(voxels)
+        chance = float(special.ndtr((mean - gamma) / sd) if sd else mean > gamma)
+        rows.append(
+            {"voxels": len(voxels), "mean": mean, "sd": sd, "p_mean": chance, "p_every": count / draws}
+        )
+    images = np.array(kept) if keep else None
+    return JointFit(joint.mean, joint.log_evidence, lower.shape[0], factor.library, rows, images)

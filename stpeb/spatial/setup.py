@@ -1,0 +1,133 @@
+"""What the contrasts of one spatial fit share: settings, tiles, modes and the noise."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stpeb.operators.gaussian import LocalMean, point_spread
+from stpeb.operators.grid import Grid, Triple, triple
+from stpeb.operators.pooling import GraphMean
+from stpeb.spatial.em import partition, separately
+from stpeb.spatial.field import Pool
+from stpeb.spatial.graph import ModeSpace, PooledLikelihood, Reduction
+from stpeb.spatial.model import NOISE, WHITE_FLOOR, Components, Weights, with_variances
+from stpeb.spatial.noise import correlation_fwhm, implied_psf, noise_components, pool_variance
+from stpeb.spatial.plan import make_plan, prior_widths
+from stpeb.spatial.results import describe
+from stpeb.spatial.runtime import Runtime
+from stpeb.spatial.tiles import Tiling
+
+_SINGLE_PRECISION_Z = 50.0  # float32 loses the noise under effects of more standard errors than this
+_SAMPLED_WINDOWS = 40
+_POOLING_WIDTHS = 2.5  # the field is this much smoother than the finest detail, or it would fit the noise
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """``tolerance`` is the loss allowed for dropping modes; ``em_tolerance`` is in log likelihood.
+
+    A ``psf_fwhm_mm`` of None is estimated from the residuals.
+    """
+
+    adaptive: bool = True
+    psf_fwhm_mm: Triple | None = (0.0, 0.0, 0.0)
+    prior_fwhm_mm: tuple[float, ...] | None = None
+    grey_only: bool = False
+    tile_mm: float | None = None
+    modes: int | None = None
+    tolerance: float = 0.01
+    em_tolerance: float = 0.02
+    double_precision: bool = False
+    pool_along_grey: bool = True
+
+
+class Setup:
+    """What all contrasts share: the voxels' noise variance, the modes, and the noise's correlation.
+
+    Parameters
+    ----------
+    mean_square : (voxels,), the residual mean square on ``dof`` degrees of freedom
+    residuals : (images, voxels), independent draws of the noise, of variance ``level`` × ``mean_square``
+    grey : (x, y, z), grey-matter probability
+    """
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        grid: Grid,
+        settings: Settings,
+        *,
+        mean_square: np.ndarray,
+        dof: int,
+        residuals: np.ndarray,
+        level: np.ndarray,
+        grey: np.ndarray | None = None,
+    ) -> None:
+        self.grid, self.settings = grid, settings
+        pooled, self.residuals = pool_variance(grid, mean_square, dof, residuals, level)
+        self.pooling = pooled / mean_square
+        self.noise_fwhm_mm = correlation_fwhm(grid, self.residuals)
+        psf = settings.psf_fwhm_mm or implied_psf(grid, self.noise_fwhm_mm)
+        self.psf_fwhm_mm = triple(psf * (np.array(grid.shape) > 1))
+        self.widths = settings.prior_fwhm_mm or prior_widths(grid, self.noise_fwhm_mm, self.psf_fwhm_mm)
+        self.shapes = {} if settings.grey_only else {"flat": np.ones(grid.shape)}
+        if grey is not None:
+            self.shapes["grey"] = grey.astype(float)
+        self.plan = make_plan(grid, self.noise_fwhm_mm, settings.tile_mm, settings.modes)
+        self.tiling = Tiling(grid, self.plan.shape, self.psf_fwhm_mm)
+        self.space = self._mode_space(runtime, np.sqrt(pooled))
+        self.noise, self.summary = self._fit_noise()
+
+    def _mode_space(self, runtime: Runtime, sd: np.ndarray) -> ModeSpace:
+        amplitude = np.mean(list(self.shapes.values()), axis=0)
+        everywhere = Grid(np.ones(self.grid.shape, bool), self.grid.voxel_mm)
+        seen = point_spread(self.grid, self.psf_fwhm_mm, source=everywhere) @ amplitude.ravel()
+        width = np.sqrt(np.median(self.widths) ** 2 + 2 * np.square(self.psf_fwhm_mm))
+        over_noise = seen if self.settings.adaptive else seen / sd
+        return ModeSpace(runtime, self.tiling, over_noise, triple(width), self.plan.modes)
+
+    def reduce(self, images: np.ndarray, sd: np.ndarray) -> Reduction:
+        double = self.settings.double_precision or np.abs(images / sd).max() > _SINGLE_PRECISION_Z
+        return Reduction(self.space, images, sd, np.float64 if double else np.float32)
+
+    def likelihood(
+        self,
+        reduction: Reduction,
+        weights: Weights,
+        known: Components,
+        free: Components,
+        sample: bool = False,
+    ) -> PooledLikelihood:
+        windows = partition(self.tiling, self.plan.em_side)
+        if sample:
+            windows = windows[:: -(-len(windows) // _SAMPLED_WINDOWS)]
+        return reduction.likelihood(
+            weights, known, separately(free), WHITE_FLOOR, windows, self.plan.em_side, self.plan.em_modes
+        )
+
+    def _fit_noise(self) -> tuple[Components, dict]:
+        components = noise_components(self.grid, self.noise_fwhm_mm)
+        reduction = self.reduce(self.residuals, np.ones(self.grid.size))
+        likelihood = self.likelihood(reduction, {NOISE: np.ones(self.grid.shape)}, (), components)
+        estimate = likelihood.maximise(self.settings.em_tolerance, "EM for the noise")
+        summary = {
+            "correlation_fwhm_mm": list(self.noise_fwhm_mm),
+            "psf_fwhm_mm": list(self.psf_fwhm_mm),
+            "white_floor": WHITE_FLOOR,
+            "residual_images": len(self.residuals),
+            **describe(components, estimate),
+        }
+        return with_variances(components, estimate.values), summary
+
+    @cached_property
+    def pool(self) -> tuple[Pool, float]:
+        """The average that the local field is made with, and how many independent ones the mask holds."""
+        finest = np.hypot(max(min(self.widths), self.grid.spacing_mm), max(self.psf_fwhm_mm))
+        gaussian = LocalMean(self.grid, _POOLING_WIDTHS * finest)
+        regions = float((1 / gaussian.mass).sum())
+        if "grey" in self.shapes and self.settings.pool_along_grey:
+            return GraphMean(
+                self.grid, self.shapes["grey"][self.grid.mask], _POOLING_WIDTHS * finest
+            ), regions
+        return gaussian, regions

@@ -1,0 +1,46 @@
+"""The prior's hyperparameters, kept off zero as far as the data leave them in doubt.
+
+A few active regions hardly move a whole-brain likelihood, so ReML often gives all the variance to one
+width by chance, or none to any. The local field could not recover from that.
+"""
+
+import numpy as np
+from scipy import optimize
+
+from stpeb.core.scoring import Estimate, unit_diagonal
+
+
+def regularised(estimate: Estimate, gradient_covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior mode of log λ, as λ (k,), and the covariance of λ there (k, k).
+
+    The total has a flat prior, and so have the components' shares of it. The likelihood is the quadratic
+    about the ReML estimate, widened by ``gradient_covariance``: how the gradient varies between noise
+    images. On real data that is 2 to 100 times what the model expects.
+    """
+    information, scale = unit_diagonal(estimate.score.information)
+    spread = information + gradient_covariance / np.outer(scale, scale)
+    values, vectors = np.linalg.eigh(spread)
+    whitener = (vectors / np.sqrt(np.maximum(values, 1e-9 * values[-1]))).T
+    slopes = whitener @ information * scale
+    target = slopes @ estimate.values + whitener @ (estimate.score.gradient / scale)
+    count = len(scale)
+
+    def cost(log: np.ndarray) -> tuple[float, np.ndarray]:
+        lam = np.exp(log)
+        misfit = slopes @ lam - target
+        value = misfit @ misfit / 2 - log.sum() + (count - 1) * np.log(lam.sum())
+        return value, lam * (misfit @ slopes) - 1 + (count - 1) * lam / lam.sum()
+
+    def curvature(log: np.ndarray) -> np.ndarray:
+        lam = np.exp(log)
+        share, scaled = lam / lam.sum(), slopes * lam
+        bend = lam * ((slopes @ lam - target) @ slopes) + (count - 1) * share
+        return scaled.T @ scaled + np.diag(bend) - (count - 1) * np.outer(share, share)
+
+    start = np.log(estimate.values + 1 / (count * np.linalg.norm(slopes, axis=0).clip(1e-12)))
+    options = {"max_trust_radius": 3.0, "gtol": 1e-7}
+    log = optimize.minimize(cost, start, jac=True, hess=curvature, method="trust-exact", options=options).x
+    # The linear expansion of eq. 20 means nothing beyond a factor of about e in λ.
+    values, vectors = np.linalg.eigh(curvature(log))
+    lam = np.exp(log)
+    return lam, np.outer(lam, lam) * ((vectors / np.maximum(values, 1.0)) @ vectors.T)

@@ -1,0 +1,168 @@
+"""The spatial model as `fit` and `group` use it: its options, and from effect images to posterior maps."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from dask.delayed import delayed
+
+from stpeb.core.clusters import clusters
+from stpeb.errors import InputError
+from stpeb.io.images import Space
+from stpeb.operators.grid import Grid, triple
+from stpeb.spatial.global_modes import GlobalModes
+from stpeb.spatial.regions import JointSolver
+from stpeb.spatial.results import SpatialFit
+from stpeb.spatial.runtime import Runtime
+from stpeb.spatial.setup import Settings, Setup
+from stpeb.spatial.solver import fit_contrast
+from stpeb.workflows import options
+from stpeb.workflows.maps import CONFIDENT, Posterior, posterior_maps
+
+_PAPER_MODES, _PAPER_FWHM_MM = 64, 4.0
+_LEAST_VARIANCE_KEPT = 0.5
+_DRAWS, _JOINT_CLUSTERS = 500, 50
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Effect images with their classical variances, by contrast, and the residuals as `Setup` takes them."""
+
+    grid: Grid
+    space: Space
+    images: Mapping[str, tuple[np.ndarray, np.ndarray]]
+    mean_square: np.ndarray
+    dof: int
+    residuals: np.ndarray
+    level: np.ndarray
+    grey: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class JointRequest:
+    """``labels`` (x, y, z) number the user's regions. With ``draws``, that many are made and kept."""
+
+    labels: np.ndarray | None
+    draws: int | None
+
+
+def read_settings(
+    prior: str, psf_fwhm: Any, prior_fwhm: Any, gm_only: bool = False, tile_mm: Any = None, modes: Any = None
+) -> Settings:
+    psf, widths = None, None
+    if not (isinstance(psf_fwhm, str) and psf_fwhm.lower() == "auto"):
+        hint = "one width or three, from 0 to 40 mm, or auto"
+        psf = triple(options.numbers("--psf-fwhm", psf_fwhm, (1, 3), 0, 40, hint))
+    if prior_fwhm is not None:
+        widths = options.numbers(
+            "--prior-fwhm", prior_fwhm, range(1, 9), 0, 200, "up to 8 widths of 0 to 200 mm"
+        )
+        widths = tuple(sorted(set(widths)))
+    return Settings(
+        adaptive=prior == "adaptive",
+        psf_fwhm_mm=psf,
+        prior_fwhm_mm=widths,
+        grey_only=gm_only,
+        tile_mm=options.number("--tile-mm", tile_mm, 0.01, 1000, "a length in mm"),
+        modes=options.count("--modes", modes, 2000),
+    )
+
+
+def check_global(settings: Settings) -> None:
+    if (
+        settings.adaptive
+        or len(settings.prior_fwhm_mm or ()) > 1
+        or settings.tile_mm
+        or not settings.psf_fwhm_mm
+    ):
+        raise InputError(
+            "--basis global is the paper's model: a stationary prior of one width, a given PSF and no tiles. "
+            "Remove --prior, --tile-mm, --psf-fwhm auto and all but one --prior-fwhm."
+        )
+
+
+def fit_local(
+    runtime: Runtime,
+    effects: Effects,
+    settings: Settings,
+    gamma: float | None,
+    joint: JointRequest | None = None,
+) -> tuple[dict[str, Posterior], dict[str, Any]]:
+    """Each contrast's posterior, and the summary of the noise."""
+    setup = Setup(
+        runtime,
+        effects.grid,
+        settings,
+        mean_square=effects.mean_square,
+        dof=effects.dof,
+        residuals=effects.residuals,
+        level=effects.level,
+        grey=effects.grey,
+    )
+    solver = joint and JointSolver(setup, runtime.memory_bytes())
+    posteriors = {}
+    for name, (effect, variance) in effects.images.items():
+        fit = fit_contrast(setup, effect, variance, name)
+        posteriors[name] = posterior_maps(fit, gamma, effects.grid, effects.space)
+        if solver and joint:
+            _add_joint(posteriors[name], solver, joint, fit, effect, effects)
+    return posteriors, {"noise": setup.summary}
+
+
+def _add_joint(
+    posterior: Posterior,
+    solver: JointSolver,
+    request: JointRequest,
+    fit: SpatialFit,
+    effect: np.ndarray,
+    effects: Effects,
+) -> None:
+    mask = effects.grid.mask
+    labels = np.zeros(len(effect), int) if request.labels is None else request.labels[mask]
+    present = np.unique(labels[labels != 0]).tolist()
+    found = clusters(mask, posterior.maps["ppm"] > CONFIDENT)[:_JOINT_CLUSTERS]
+    sets: Sequence[np.ndarray] = [*(np.flatnonzero(labels == label) for label in present), *found]
+    draws = request.draws or _DRAWS
+    joint = solver.solve(fit, effect, sets, posterior.summary["gamma"], draws, keep=bool(request.draws))
+    peaks = np.argwhere(mask)[[voxels[posterior.maps["logodds"][voxels].argmax()] for voxels in found]]
+    positions = nib.affines.apply_affine(effects.space.affine, peaks)
+    regions, rest = joint.regions[: len(present)], joint.regions[len(present) :]
+    posterior.summary["joint"] = {
+        "log_evidence": joint.log_evidence,
+        "modes": joint.modes,
+        "library": joint.library,
+        "draws": draws,
+        "correlation_with_windows": np.corrcoef(joint.mean, fit.mean)[0, 1],
+        "regions": [{"label": label, **row} for label, row in zip(present, regions, strict=True)],
+        "clusters": [{"peak_mm": at, **row} for at, row in zip(positions, rest, strict=True)],
+    }
+    if joint.draws is not None:
+        posterior.maps["draws"] = joint.draws
+
+
+def fit_global(
+    runtime: Runtime, effects: Effects, settings: Settings, gamma: float | None, notes: list[str]
+) -> dict[str, Posterior]:
+    grid = effects.grid
+    grey = np.ones(grid.size) if effects.grey is None else effects.grey[grid.mask]
+    (width,) = settings.prior_fwhm_mm or (_PAPER_FWHM_MM,)
+    psf = triple(settings.psf_fwhm_mm * (np.array(grid.shape) > 1))
+    modes = delayed(GlobalModes)(
+        runtime.put(grid), runtime.put(grey), width, psf, settings.modes or _PAPER_MODES
+    )
+    tasks = []
+    for effect, variance in effects.images.values():
+        draws = effects.residuals * np.sqrt(variance / effects.mean_square / effects.level)
+        tasks.append(modes.fit(runtime.put(effect), runtime.put(draws)))
+    fits = runtime.gather(tasks, "Global modes")
+    if (kept := fits[0].summary["modes"]["variance_kept"]) < _LEAST_VARIANCE_KEPT:
+        notes.append(
+            f"The global modes keep only {kept:.1%} of the prior's variance, so the intervals are too narrow. "
+            "Use a smaller --mask, more --modes, or --basis local."
+        )
+    return {
+        name: posterior_maps(fit, gamma, grid, effects.space)
+        for name, fit in zip(effects.images, fits, strict=True)
+    }
