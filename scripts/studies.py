@@ -55,7 +55,11 @@ def haxby_halves() -> list[Keywords]:
 
 
 def pain_halves() -> list[Keywords]:
-    """Odd and even studies, each over its median standard error, where all studies have data."""
+    """The studies, each over its median standard error, where all of them have data.
+
+    The split is random because neighbouring studies are alike: odd and even halves differ by half of what
+    their variances predict, the first ten and the rest by over twice.
+    """
     folder = DATA / "pain21"
     brain = nib.load(folder / "mask.nii.gz")
     effects, variances = (
@@ -71,7 +75,7 @@ def pain_halves() -> list[Keywords]:
             "contrasts": "mean",
             "mask": nib.Nifti1Image(mask.astype(np.uint8), brain.affine),
         }
-        for half in (effects[..., ::2], effects[..., 1::2])
+        for half in np.split(effects[..., np.random.default_rng(0).permutation(21)], [10], axis=3)
     ]
 
 

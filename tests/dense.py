@@ -1,15 +1,15 @@
 """Short dense references, written from the equations and sharing no code with the package."""
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import linalg, optimize, sparse, spatial, stats
 
 SIGMAS = np.sqrt(8 * np.log(2))
 
 
 def correlation(voxels, voxel_mm, fwhm_mm):
-    gaps = (voxels[:, None] - voxels[None]) * np.asarray(voxel_mm)
-    widths = np.maximum(np.broadcast_to(fwhm_mm, 3), 1e-9)
-    return 0.5 ** ((2 * gaps / widths) ** 2).sum(axis=2)
+    scaled = 2 * voxels * np.asarray(voxel_mm) / np.maximum(np.broadcast_to(fwhm_mm, 3), 1e-9)
+    halvings = spatial.distance.cdist(scaled, scaled, "sqeuclidean")
+    return np.exp2(-halvings, out=np.zeros_like(halvings), where=halvings < 60)
 
 
 def psf(voxels, sources, voxel_mm, fwhm_mm):
@@ -29,13 +29,13 @@ class SpatialModel:
         margin = np.round(3 * np.divide(psf_fwhm_mm, grid.voxel_mm) / SIGMAS).astype(int)
         sources = np.argwhere(np.ones(grid.shape + 2 * margin)) - margin
         blur = psf(self.voxels, sources, grid.voxel_mm, psf_fwhm_mm)
-        self.sources, self.blur = sources[blur.any(axis=0)], blur[:, blur.any(axis=0)]
+        self.sources, self.blur = sources[blur.any(axis=0)], sparse.csr_array(blur[:, blur.any(axis=0)])
         self.inside = (self.voxels[:, None] == self.sources[None]).all(axis=2).argmax(axis=1)
 
     def prior(self, component):
         nearest = self.sources.clip(0, np.array(self.grid.shape) - 1)
         g = self.weights[component.weight][tuple(nearest.T)]
-        return np.outer(g, g) * correlation(self.sources, self.grid.voxel_mm, component.fwhm_mm)
+        return g[:, None] * correlation(self.sources, self.grid.voxel_mm, component.fwhm_mm) * g
 
     def in_data(self, component):
         if component.weight != "noise":
@@ -52,9 +52,12 @@ class SpatialModel:
     def posterior(self, effect, components, floor):
         """Mean and covariance of θ over the mask."""
         prior = sum(c.variance * self.prior(c) for c in components if c.weight != "noise")
-        cross = prior[self.inside] @ self.blur.T
-        gain = np.linalg.solve(self.covariance(components, floor), cross.T).T
-        return gain @ effect, prior[np.ix_(self.inside, self.inside)] - gain @ cross.T
+        seen = self.blur @ prior
+        noise = self.covariance([c for c in components if c.weight == "noise"], floor)
+        root = linalg.cholesky(self.blur @ seen.T + noise, lower=True)
+        gain = linalg.solve_triangular(root, seen[:, self.inside], lower=True)
+        mean = gain.T @ linalg.solve_triangular(root, effect, lower=True)
+        return mean, prior[np.ix_(self.inside, self.inside)] - gain.T @ gain
 
 
 def maximise(known, components, second_moment, draws, start):

@@ -7,7 +7,7 @@ from stpeb.operators.factors import FWHM_PER_SIGMA
 from stpeb.operators.grid import Grid
 
 _LEAST_CONDUCTANCE = 0.02
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-2  # of the residual; the averages are then within 1% in 99% of voxels
 
 
 def screened_laplacian(grid: Grid, conductance: np.ndarray, length_mm: float) -> sparse.csr_array:

@@ -62,7 +62,7 @@ class Reduction:
 
     def __init__(self, space: ModeSpace, images: np.ndarray, noise_sd: np.ndarray, dtype: type) -> None:
         self.space, self.runtime, self.tiling = space, space.runtime, space.tiling
-        sd = self.runtime.put(noise_sd)
+        self.dtype, sd = dtype, self.runtime.put(noise_sd)
         (self.basis,) = self.runtime.keep([_task(Basis, space.shared_tiling, space.modes, sd, dtype=dtype)])
         self.coefficients = self.project(images)
 
@@ -71,7 +71,10 @@ class Reduction:
 
     def _padded(self, weights: Weights) -> Delayed:
         shared = self.space.shared_tiling
-        padded = {name: _task(Tiling.pad, shared, self.runtime.put(image)) for name, image in weights.items()}
+        padded = {
+            name: _task(Tiling.pad, shared, self.runtime.put(image), dtype=self.dtype)
+            for name, image in weights.items()
+        }
         return self.runtime.keep([delayed(dict)(**padded)])[0]
 
     def likelihood(
@@ -128,8 +131,9 @@ class Reduction:
             around = self.tiling.neighbours(run, layout.offsets)
             sources = [blocks[index] for index in np.unique(run_of[around[around < self.tiling.count]])]
             tasks.append(_task(solve, self.basis, padded, data, shared_layout, run, *sources))
-        parts = zip(*self.runtime.gather(tasks, label), strict=True)
-        return Moments(*(self.tiling.join(np.concatenate(part)) for part in parts))
+        *tiled, around = map(np.concatenate, zip(*self.runtime.gather(tasks, label), strict=True))
+        mean, explained, slopes = map(self.tiling.join, tiled)
+        return Moments(mean, explained, slopes, self.tiling.blend(around) if varied else mean[:, 0])
 
     def whole_matrix(self, weights: Weights, components: Components, floor: float) -> Delayed:
         """The lower triangle of the covariance of all the modes, as a task."""

@@ -9,13 +9,13 @@ from stpeb.operators.grid import Grid, Triple, triple
 from stpeb.spatial.model import Components, Weights
 from stpeb.spatial.modes import Basis
 from stpeb.spatial.noise import overall_fwhm
-from stpeb.spatial.tiles import Index
+from stpeb.spatial.tiles import SMOOTH_TILE_VOXELS, Index
 from stpeb.spatial.windows import Counts, TileBlocks, WindowLayout, assemble
 
 _TILE_VOXELS = 64
 _TILE_PER_FWHM = 1.15
 _MOST_MODES = 64
-_FACE_MODES = (7, 10, 14, 17, 20, 26, 32)
+_FACE_MODES = (7, 10, 14, 17, 20, 26, 32, 42)
 _EM_MODES = 330
 
 
@@ -47,7 +47,7 @@ class Plan:
     @property
     def pilot(self) -> Counts:
         """A small window: enough to find where the signal is."""
-        return self.ladder[:2][-1]
+        return self.ladder[:2][-1 if np.prod(self.shape) <= SMOOTH_TILE_VOXELS else 0]
 
 
 def make_plan(grid: Grid, noise_fwhm_mm: Triple, tile_mm: float | None, modes: int | None) -> Plan:
@@ -62,12 +62,12 @@ def make_plan(grid: Grid, noise_fwhm_mm: Triple, tile_mm: float | None, modes: i
         count = min(modes, x * y * z)
         return Plan((x, y, z), count, 3, count, ((count,) * 4,))
     most = min(x * y * z, _MOST_MODES)
-    ladder = []
+    # Smooth data have few degrees of freedom in a tile: its own window needs few more than a neighbour's.
+    smooth, ladder = x * y * z > SMOOTH_TILE_VOXELS, []
     for face in (n * 2 ** (3 - axes) for n in _FACE_MODES):
-        a, b, c, d = (min(most, round(share * face)) for share in (3.2, 1, 0.55, 0.25))
+        a, b, c, d = (min(most, round(share * face)) for share in (1.6 if smooth else 3.2, 1, 0.55, 0.25))
         ladder.append((a, b, c, d))
-    # Smooth data have few degrees of freedom in a tile, so their EM windows can afford more tiles.
-    side = 2 if axes == 3 and x * y * z <= 1.5 * _TILE_VOXELS else 3
+    side = 2 if axes == 3 and not smooth else 3
     em_modes = min(most, _EM_MODES // 3**axes if side == 3 else most // 2)
     return Plan((x, y, z), most, side, max(em_modes, 1), tuple(dict.fromkeys(ladder)))
 

@@ -20,6 +20,8 @@ class Moments(NamedTuple):
     """diag(QPᵀW C⁻¹ WᵀPQ): the prior variance less the posterior variance."""
     slopes: np.ndarray
     """∂mean/∂λ for the first image, with components last (Friston 2002 eq. 20)."""
+    around: np.ndarray
+    """The first image's mean over each tile and its `Tiling.overlap`; once joined, the blend of these."""
 
 
 def tile_posteriors(
@@ -35,11 +37,12 @@ def tile_posteriors(
     """The exact posterior of each tile's voxels given its window's modes, so never overconfident.
 
     ``sources`` hold the blocks of these tiles and of all their neighbours. Slopes are given for the
-    ``varied`` components, each at unit variance.
+    ``varied`` components. These must be the whole prior, or none.
     """
     held = {tile: place for source in sources for tile, place in source.index().items()}
     tiling, voxels = basis.tiling, basis.tiling.voxels
     spreaders = [Spreader(tiling, (c,), weights, layout.near, basis.dtype, layout.near) for c in varied]
+    around = np.zeros((len(tiles), *(tiling.shape + 2 * tiling.overlap)), basis.dtype)
     mean, slopes = (
         np.empty((len(tiles), voxels, k), basis.dtype) for k in (coefficients.shape[2], len(varied))
     )
@@ -60,8 +63,9 @@ def tile_posteriors(
             solved.append((factor, gain, white[:, voxels, None].copy()))
         if varied:
             batch = slice(start, start + _BATCH)
-            slopes[batch] = _slopes(basis, layout, tiles[batch], spreaders, solved)
-    return Moments(mean, explained, slopes)
+            slopes[batch], whole = _slopes(basis, layout, tiles[batch], spreaders, solved)
+            around[batch] = tiling.with_overlap(whole, layout.near)
+    return Moments(mean, explained, slopes / np.array([c.variance for c in varied]), around)
 
 
 def _slopes(
@@ -70,8 +74,8 @@ def _slopes(
     tiles: np.ndarray,
     spreaders: list[Spreader],
     solved: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
-) -> np.ndarray:
-    """Q_k PᵀW α − QPᵀW C⁻¹ WᵀP Q_k PᵀW α for each component k, where α = C⁻¹z."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """With α = C⁻¹z: Q_k PᵀW α − QPᵀW C⁻¹ WᵀP Q_k PᵀW α for each component k, and QPᵀW α over the window."""
     modes = basis.vectors[basis.tiling.neighbours(tiles, layout.near.offsets), : layout.centre]
     rows = layout.near_index[layout.position], layout.mode
     alpha = np.zeros(modes.shape[:3], basis.dtype)
@@ -83,4 +87,4 @@ def _slopes(
     slopes = np.stack([product.signal[:, 0, layout.middle] for product in products], axis=-1)
     for slope, data, (factor, gain, _) in zip(slopes, pushed, solved, strict=True):
         slope -= gain.T @ lapack.whiten(factor, np.ascontiguousarray(data[rows]))
-    return slopes
+    return slopes, np.sum([product.signal[:, 0] for product in products], axis=0)

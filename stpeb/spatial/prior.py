@@ -8,7 +8,7 @@ import numpy as np
 from stpeb.core.scoring import Estimate, nonzero_variances
 from stpeb.operators.grid import triple
 from stpeb.spatial.field import Field, local_field
-from stpeb.spatial.graph import Reduction
+from stpeb.spatial.graph import PooledLikelihood, Reduction
 from stpeb.spatial.model import (
     NOISE,
     WHITE_FLOOR,
@@ -22,9 +22,11 @@ from stpeb.spatial.setup import Setup
 from stpeb.spatial.shares import regularised
 from stpeb.spatial.volume import Volume
 
+_UNEVEN_FIELD = 2.0
 _PRIOR_DRAWS = 4
+_LEAST_NULL_IMAGES, _NULL_VOXELS = 8, 2_000_000
 _DECISIVE_LOG_EVIDENCE = 3.0
-_ROUGH_TOLERANCE = 0.5
+_ROUGH_TOLERANCE = 0.5  # `regularised` takes the last step itself
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,7 @@ class Prior:
     components: Components
     weights: Weights
     estimate: Estimate
+    standard_errors: np.ndarray
     covariance: np.ndarray
     doubt: np.ndarray | float
     summary: dict[str, Any]
@@ -59,59 +62,98 @@ class PriorLearner:
         values = nonzero_variances(estimate.values, estimate.standard_errors)
         used, covariance = np.ix_(values > 0, values > 0), np.zeros((len(values), len(values)))
         covariance[used] = np.linalg.pinv(estimate.score.information[used], rcond=1e-10, hermitian=True)
-        return Prior(with_variances(self.free, values), weights, estimate, covariance, 0.0, {})
+        return Prior(
+            with_variances(self.free, values),
+            weights,
+            estimate,
+            estimate.standard_errors,
+            covariance,
+            0.0,
+            {},
+        )
 
     def adaptive(self) -> Prior:
-        """A prior that follows the noise level if the data say so, times the local field.
-
-        The variances are not refitted under the field, which would count the same peaks twice.
-        """
+        """A prior that follows the noise level if the data say so, times the local field."""
         setup, residuals = self.setup, self.reduction.project(self.setup.residuals * self.sd)
-        exponent, start = self._noise_exponent(residuals)
+        exponent, likelihood, start = self._noise_exponent(residuals)
         weights = self._weights(self.sd**exponent)
-        likelihood = setup.likelihood(self.reduction, weights, setup.noise, self.free)
-        estimate = likelihood.maximise(setup.settings.em_tolerance, f"EM for {self.label}", start)
+        if setup.sampling > 1:
+            likelihood = setup.likelihood(self.reduction, weights, setup.noise, self.free)
+        estimate = likelihood.maximise(_ROUGH_TOLERANCE, f"EM for {self.label}", start)
         values, covariance = regularised(estimate, likelihood.gradient_covariance(residuals, estimate.values))
         del likelihood
-        components = with_variances(self.free, values)
-        field = self._field(weights, components)
-        quantiles = dict(
-            zip(("1%", "50%", "99%", "100%"), np.percentile(field.scale, [1, 50, 99, 100]), strict=True)
-        )
+        field = self._field(weights, with_variances(self.free, values))
         weights = self._weights(self.sd**exponent * np.sqrt(field.scale))
-        summary = {"noise_exponent": exponent, "field_quantiles": quantiles}
-        return Prior(components, weights, estimate, covariance, field.doubt, summary)
+        quantiles = {f"{q}%": np.percentile(field.scale, q) for q in (1, 50, 99, 100)}
+        if quantiles["99%"] > _UNEVEN_FIELD * quantiles["50%"]:
+            values, covariance = self._refit(weights, field, values, residuals)
+        # The field sets the overall size, and carries its own doubt: only the shares are left in doubt here.
+        shares_only = np.eye(len(values)) - values[:, None] / values.sum()
+        return Prior(
+            with_variances(self.free, values),
+            weights,
+            estimate,
+            np.sqrt(covariance.diagonal()),
+            shares_only @ covariance @ shares_only.T,
+            field.doubt,
+            {"noise_exponent": exponent, "field_quantiles": quantiles},
+        )
 
-    def _noise_exponent(self, residuals: Any) -> tuple[int, np.ndarray]:
-        """1 if the prior sd is in proportion to the noise sd, 0 if it is not; and a start for the EM.
+    def _refit(
+        self, weights: Weights, field: Field, values: np.ndarray, residuals: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The variances again, where the field is strongest: those windows tell best how smooth effects are.
+
+        The prior as a whole may shrink but not grow. Growth would count the same peaks twice, and on null
+        data it gives false positives.
+        """
+        setup = self.setup
+        strength = setup.tiling.split(field.scale)[setup.windows].sum(axis=(1, 2))
+        active = np.sort(np.argsort(-strength, kind="stable")[: -(-len(strength) // setup.sampling)])
+        likelihood = setup.likelihood(self.reduction, weights, setup.noise, self.free, active)
+        estimate = likelihood.maximise(_ROUGH_TOLERANCE, f"Smoothness of {self.label}", values)
+        new, covariance = regularised(estimate, likelihood.gradient_covariance(residuals, estimate.values))
+        seen = estimate.score.information @ values
+        factor = min(1.0, seen @ values / (seen @ new))
+        return factor * new, factor**2 * covariance
+
+    def _noise_exponent(self, residuals: Any) -> tuple[int, PooledLikelihood, np.ndarray]:
+        """1 if the prior sd is in proportion to the noise sd, else 0; with its fit to a sample of windows.
 
         Real effects mostly are, so 0 needs decisive evidence, discounted by the noise's overdispersion.
         """
-        setup, fits = self.setup, []
-        for exponent in (0, 1):
-            weights = self._weights(self.sd**exponent)
-            likelihood = setup.likelihood(self.reduction, weights, setup.noise, self.free, sample=True)
-            fits.append(likelihood.maximise(_ROUGH_TOLERANCE, f"Noise scaling of {self.label}"))
-        blind, scaled = (fit.score for fit in fits)
-        if (gain := blind.log_likelihood - scaled.log_likelihood) > _DECISIVE_LOG_EVIDENCE:
-            spread = likelihood.gradient_covariance(residuals, fits[1].values).trace()
-            if gain > _DECISIVE_LOG_EVIDENCE * spread / scaled.information.trace():
-                return 0, fits[0].values
-        return 1, fits[1].values
+        setup, label = self.setup, f"Noise scaling of {self.label}"
+        likelihoods = [
+            setup.likelihood(
+                self.reduction,
+                self._weights(self.sd**exponent),
+                setup.noise,
+                self.free,
+                np.s_[:: setup.sampling],
+            )
+            for exponent in (0, 1)
+        ]
+        blind, scaled = fits = [likelihood.maximise(_ROUGH_TOLERANCE, label) for likelihood in likelihoods]
+        exponent, gain = 1, blind.score.log_likelihood - scaled.score.log_likelihood
+        if gain > _DECISIVE_LOG_EVIDENCE:
+            spread = likelihoods[1].gradient_covariance(residuals, scaled.values).trace()
+            exponent = int(gain <= _DECISIVE_LOG_EVIDENCE * spread / scaled.score.information.trace())
+        return exponent, likelihoods[exponent], fits[exponent].values
 
     def _field(self, weights: Weights, components: Components) -> Field:
         setup, rng = self.setup, np.random.default_rng(0)
         volume = Volume(setup.grid, setup.psf_fwhm_mm, components, weights)
         draws = [volume.signal_draw(rng)[1] for _ in range(_PRIOR_DRAWS)]
+        pool, regions = setup.pool
+        images = max(_LEAST_NULL_IMAGES, round(_NULL_VOXELS / setup.grid.size))
         pilot = self.reduction.posterior(
             weights,
             components + setup.noise,
             floor=WHITE_FLOOR,
             counts=setup.plan.pilot,
             label=f"Local variance of {self.label}",
-            others=self.reduction.project(np.vstack([draws, setup.residuals * self.sd])),
+            others=self.reduction.project(np.vstack([draws, setup.residuals[:images] * self.sd])),
         )
         variance = np.maximum(variance_image(components, weights)[setup.grid.mask], 1e-30)
         (effect,), signal, noise = np.split(pilot.mean.T / np.sqrt(variance), [1, 1 + _PRIOR_DRAWS])
-        pool, regions = setup.pool
         return local_field(pool, effect, noise, signal, pilot.explained / variance, regions)

@@ -1,6 +1,7 @@
 """Covariance components applied to many small images at once, each about its own tile."""
 
 from collections.abc import Callable, Iterator
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,17 @@ class Products(NamedTuple):
     """(PQPᵀ + noise) w, without the white floor."""
     signal: np.ndarray
     """QPᵀ w: the covariance of θ with wᵀb."""
+
+
+def _flushed(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    # Subnormal numbers slow GEMM a hundredfold on some processors.
+    tiny = 1e-3 * np.finfo(dtype).eps * np.abs(matrix).max()
+    return np.where(np.abs(matrix) < tiny, 0, matrix).astype(dtype)
+
+
+@lru_cache(maxsize=4096)
+def _factor(profile: Callable, width: float, rows: range, columns: range, dtype: np.dtype) -> np.ndarray:
+    return _flushed(profile(np.subtract.outer(rows, columns), width), dtype)
 
 
 class Spreader:
@@ -47,44 +59,40 @@ class Spreader:
             for name in dict.fromkeys(c.weight for c in used)
         }
 
-    def _flushed(self, matrix: np.ndarray) -> np.ndarray:
-        # Subnormal numbers slow GEMM a hundredfold on some processors.
-        tiny = 1e-3 * np.finfo(self.dtype).eps * np.abs(matrix).max()
-        return np.where(np.abs(matrix) < tiny, 0, matrix).astype(self.dtype)
-
     def _factors(
         self, profile: Callable, widths: np.ndarray, rows: tuple[Box, bool], columns: tuple[Box, bool]
     ) -> list[np.ndarray]:
-        def voxels(box: Box, halo: bool, axis: int) -> np.ndarray:
+        def voxels(box: Box, halo: bool, axis: int) -> range:
             size, margin = self.tiling.shape[axis], self.tiling.halo[axis] * halo
-            return np.arange(box.low[axis] * size - margin, (box.high[axis] + 1) * size + margin)
+            return range(box.low[axis] * size - margin, (box.high[axis] + 1) * size + margin)
 
-        lags = (np.subtract.outer(voxels(*rows, axis), voxels(*columns, axis)) for axis in range(3))
-        return [self._flushed(profile(lag, width)) for lag, width in zip(lags, widths, strict=True)]
+        return [
+            _factor(profile, widths[a], voxels(*rows, a), voxels(*columns, a), self.dtype) for a in range(3)
+        ]
 
     def _kernel(self, components: Components, halo: bool) -> list[np.ndarray]:
         """The three factors, stacked over widths; or, for small tiles, their summed Kronecker product."""
-        ends = (self.target, halo), (self.source, halo)
+        ends = (self.source, halo), (self.target, halo)
         widths = [np.divide(c.fwhm_mm, self.tiling.grid.voxel_mm) for c in components]
         factors = [self._factors(correlation_profile, width, *ends) for width in widths]
         kx, ky, kz = (np.stack(axis) for axis in zip(*factors, strict=True))
-        kx = kx * np.array([c.variance for c in components], self.dtype)[:, None, None]
+        kx *= np.array([c.variance for c in components], self.dtype)[:, None, None]
         if halo or not self._dense:
-            return [np.ascontiguousarray(k.swapaxes(1, 2)) for k in (kx, ky, kz)]
-        whole = _expand([k.swapaxes(1, 2) for k in (kx, ky, kz)], self._unit_images())
-        return [self._flushed(self.tiling.by_tile(whole).reshape(self.tiling.voxels, -1))]
+            return [kx, ky, kz]
+        units = np.eye(self.tiling.voxels, dtype=self.dtype).reshape(-1, *self.tiling.shape)
+        whole = self.tiling.by_tile(_expand([kx, ky, kz], units))
+        return [_flushed(whole.reshape(self.tiling.voxels, -1), self.dtype)]
 
-    def _unit_images(self) -> np.ndarray:
-        return np.eye(self.tiling.voxels, dtype=self.dtype).reshape(-1, *self.tiling.shape)
+    def _values(self) -> int:
+        return int(np.prod(self.target.shape * self.tiling.shape + 2 * self.tiling.halo))
 
     def batches(self, count: int, images: int) -> Iterator[slice]:
         """Slices of ``count`` tiles that are large enough to amortise calls, and no larger."""
-        values = images * np.prod(self.target.shape * self.tiling.shape + 2 * self.tiling.halo)
-        size = max(1, _BATCH_VALUES // int(values))
+        size = max(1, _BATCH_VALUES // (images * self._values()))
         return (slice(start, start + size) for start in range(0, count, size))
 
     def _weight(self, name: str, tiles: np.ndarray, box: Box, halo: bool) -> np.ndarray:
-        return self.tiling.patches(self.weights[name], tiles, box, halo=halo).astype(self.dtype)[:, None]
+        return self.tiling.patches(self.weights[name], tiles, box, halo=halo)[:, None]
 
     def _plain(self, name: str, tiles: np.ndarray, images: np.ndarray) -> np.ndarray:
         kernel, source = self._kernels[name], images * self._weight(name, tiles, self.source, False)
@@ -96,10 +104,24 @@ class Spreader:
         out *= self.tiling.by_tile(self._weight(name, tiles, self.target, False))
         return out
 
-    def _latent(self, name: str, tiles: np.ndarray, images: np.ndarray) -> np.ndarray:
-        out = _expand(self._kernels[name], images * self._weight(name, tiles, self.source, True))
-        out *= self._weight(name, tiles, self.target, True)
-        return out
+    def _through_psf(self, names: list[str], tiles: np.ndarray, images: np.ndarray, signal: bool) -> Products:
+        tiling = self.tiling
+        back = apply_factors(self._psf_in, images)
+        sources = [back * self._weight(name, tiles, self.source, True) for name in names]
+        targets = [self._weight(name, tiles, self.target, True) for name in names]
+        data = np.empty((*images.shape[:2], self.target.shape.prod(), tiling.voxels), self.dtype)
+        cross = np.empty_like(data) if signal else data
+        size = max(1, _BATCH_VALUES // (2 * len(tiles) * self._values()))
+        for some in (slice(start, start + size) for start in range(0, images.shape[1], size)):
+            parts = (
+                _expand(self._kernels[n], source[:, some]) for n, source in zip(names, sources, strict=True)
+            )
+            latent = reduce(_add, (np.multiply(p, g, out=p) for p, g in zip(parts, targets, strict=True)))
+            data[:, some] = tiling.by_tile(apply_factors(self._psf_out, latent))
+            if signal:
+                inner = (slice(h, n - h) for h, n in zip(tiling.halo, latent.shape[2:], strict=True))
+                cross[:, some] = tiling.by_tile(latent[:, :, *inner])
+        return Products(data, cross)
 
     def __call__(self, tiles: np.ndarray, images: np.ndarray, *, signal: bool = False) -> Products:
         """``images`` is (tiles, images, source tiles × tile voxels). Unasked, ``signal`` is meaningless."""
@@ -110,23 +132,17 @@ class Spreader:
         if not priors:
             data = cross = np.zeros(shape, self.dtype)
         elif self._blurred:
-            back = apply_factors(self._psf_in, images)
-            latent = _total(self._latent(name, tiles, back) for name in priors)
-            data = cross = tiling.by_tile(apply_factors(self._psf_out, latent))
-            if signal:
-                inner = (slice(h, n - h) for h, n in zip(tiling.halo, latent.shape[2:], strict=True))
-                cross = tiling.by_tile(latent[:, :, *inner])
+            data, cross = self._through_psf(priors, tiles, images, signal)
         else:
-            data = cross = _total(self._plain(name, tiles, images) for name in priors)
+            data = cross = reduce(_add, (self._plain(name, tiles, images) for name in priors))
         if NOISE in self._kernels:
-            data = _total(iter([self._plain(NOISE, tiles, images), data]))
+            noise = self._plain(NOISE, tiles, images)
+            data = _add(noise, data) if priors else noise
         return Products(data, cross)
 
 
-def _total(parts: Iterator[np.ndarray]) -> np.ndarray:
-    total = next(parts)
-    for part in parts:
-        total += part
+def _add(total: np.ndarray, part: np.ndarray) -> np.ndarray:
+    total += part
     return total
 
 

@@ -19,7 +19,8 @@ from stpeb.spatial.runtime import Runtime
 from stpeb.spatial.tiles import Tiling
 
 _SINGLE_PRECISION_Z = 50.0  # float32 loses the noise under effects of more standard errors than this
-_SAMPLED_WINDOWS = 40
+_SAMPLED_TILES = 200
+_NOISE_TILE_IMAGES = 4000  # tiles × residual images that fix the noise's variances to about 0.01
 _POOLING_WIDTHS = 2.5  # the field is this much smoother than the finest detail, or it would fit the noise
 
 
@@ -76,6 +77,8 @@ class Setup:
             self.shapes["grey"] = grey.astype(float)
         self.plan = make_plan(grid, self.noise_fwhm_mm, settings.tile_mm, settings.modes)
         self.tiling = Tiling(grid, self.plan.shape, self.psf_fwhm_mm)
+        self.windows = partition(self.tiling, self.plan.em_side)
+        self.sampling = max(1, self.tiling.count // _SAMPLED_TILES)
         self.space = self._mode_space(runtime, np.sqrt(pooled))
         self.noise, self.summary = self._fit_noise()
 
@@ -97,11 +100,10 @@ class Setup:
         weights: Weights,
         known: Components,
         free: Components,
-        sample: bool = False,
+        chosen: slice | np.ndarray = slice(None),
     ) -> PooledLikelihood:
-        windows = partition(self.tiling, self.plan.em_side)
-        if sample:
-            windows = windows[:: -(-len(windows) // _SAMPLED_WINDOWS)]
+        """The likelihood of the ``free`` components' variances in the ``chosen`` of `windows`."""
+        windows = self.windows[chosen]
         return reduction.likelihood(
             weights, known, separately(free), WHITE_FLOOR, windows, self.plan.em_side, self.plan.em_modes
         )
@@ -109,7 +111,10 @@ class Setup:
     def _fit_noise(self) -> tuple[Components, dict]:
         components = noise_components(self.grid, self.noise_fwhm_mm)
         reduction = self.reduce(self.residuals, np.ones(self.grid.size))
-        likelihood = self.likelihood(reduction, {NOISE: np.ones(self.grid.shape)}, (), components)
+        every = max(1, self.tiling.count // max(_SAMPLED_TILES, _NOISE_TILE_IMAGES // len(self.residuals)))
+        likelihood = self.likelihood(
+            reduction, {NOISE: np.ones(self.grid.shape)}, (), components, np.s_[::every]
+        )
         estimate = likelihood.maximise(self.settings.em_tolerance, "EM for the noise")
         summary = {
             "correlation_fwhm_mm": list(self.noise_fwhm_mm),

@@ -14,13 +14,16 @@ def regularised(estimate: Estimate, gradient_covariance: np.ndarray) -> tuple[np
     """The posterior mode of log λ, as λ (k,), and the covariance of λ there (k, k).
 
     The total has a flat prior, and so have the components' shares of it. The likelihood is the quadratic
-    about the ReML estimate, widened by ``gradient_covariance``: how the gradient varies between noise
-    images. On real data that is 2 to 100 times what the model expects.
+    about the ReML estimate, widened wherever the gradient varies more between noise images
+    (``gradient_covariance``) than the model expects. On real data it does, by 2 to 200 times.
     """
     information, scale = unit_diagonal(estimate.score.information)
-    spread = information + gradient_covariance / np.outer(scale, scale)
-    values, vectors = np.linalg.eigh(spread)
+    values, vectors = np.linalg.eigh(information)
     whitener = (vectors / np.sqrt(np.maximum(values, 1e-9 * values[-1]))).T
+    excess, directions = np.linalg.eigh(
+        whitener @ (gradient_covariance / np.outer(scale, scale)) @ whitener.T
+    )
+    whitener = (directions / np.sqrt(np.maximum(excess, 1))).T @ whitener
     slopes = whitener @ information * scale
     target = slopes @ estimate.values + whitener @ (estimate.score.gradient / scale)
     count = len(scale)

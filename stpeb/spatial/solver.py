@@ -1,7 +1,5 @@
 """The spatial model fitted to one effect image: its prior, then its posterior."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from stpeb.spatial.graph import Reduction
@@ -34,17 +32,14 @@ def fit_contrast(
         floor=WHITE_FLOOR,
         counts=counts,
         label=f"Posterior of {label}",
-        varied=tuple(replace(prior.components[k], variance=1.0) for k in used),
+        varied=tuple(prior.components[k] for k in used),
     )
-    mean = moments.mean[:, 0].astype(float)
+    mean = moments.around if setup.tiling.overlap.any() else moments.mean[:, 0].astype(float)
     conditional = np.maximum(prior_variance - moments.explained, 1e-7 * np.minimum(prior_variance, sd**2))
     kass_steffey = ((moments.slopes @ prior.covariance[np.ix_(used, used)]) * moments.slopes).sum(axis=1)
-    errors = (
-        np.sqrt(prior.covariance.diagonal()) if setup.settings.adaptive else prior.estimate.standard_errors
-    )
     em_modes = setup.space.modes_used(setup.plan.em_modes)
     summary = {
-        **describe(prior.components, prior.estimate, unit**2, errors),
+        **describe(prior.components, prior.estimate, unit**2, prior.standard_errors),
         **prior.summary,
         "log_evidence": prior.estimate.score.log_likelihood - em_modes * np.log(unit * sd).mean(),
         "modes": {

@@ -9,6 +9,7 @@ from stpeb.operators.factors import psf_radius
 from stpeb.operators.grid import Grid, Triple
 
 Index = tuple[int, int, int]
+SMOOTH_TILE_VOXELS = 96  # larger tiles mean smooth data, in which a step between tiles would show
 
 
 class Box(NamedTuple):
@@ -48,6 +49,7 @@ class Tiling:
         self.halo = np.array([psf_radius(width) for width in self.psf_voxels])
         self.lattice = -(-grid.extent // self.shape)
         self.reach = np.where(self.lattice > 1, reach, 0)
+        self.overlap = np.where(self.lattice > 1, self.shape // 3, 0) * (self.voxels > SMOOTH_TILE_VOXELS)
         self._corner = np.array([side.start for side in grid.box])
         tile, within = np.divmod(np.argwhere(grid.mask) - self._corner, self.shape)
         used, self._tile_of = np.unique(np.ravel_multi_index(tile.T, self.lattice), return_inverse=True)
@@ -78,19 +80,37 @@ class Tiling:
         """The inverse of `split`."""
         return tiled[self._tile_of, self._slot_of]
 
-    def pad(self, volume: np.ndarray) -> np.ndarray:
+    def pad(self, volume: np.ndarray, dtype: type) -> np.ndarray:
         """Extend an image on the grid by its edge values, for `patches`."""
         margin = self.reach * self.shape + self.halo
         spans = zip(self._corner - margin, self._corner + self.lattice * self.shape + margin, strict=True)
-        return volume[
+        return volume.astype(dtype, order="C")[
             np.ix_(*(np.arange(*s).clip(0, n - 1) for s, n in zip(spans, volume.shape, strict=True)))
         ]
 
     def patches(self, padded: np.ndarray, tiles: np.ndarray, box: Box, *, halo: bool) -> np.ndarray:
         """The box about each tile, with or without the PSF's margin: (tiles, x, y, z)."""
         start = (self.coordinates[tiles] + box.low + self.reach) * self.shape + (0 if halo else self.halo)
-        i, j, k = (box.shape * self.shape + (2 * self.halo if halo else 0)).tolist()
-        return np.array([padded[x : x + i, y : y + j, z : z + k] for x, y, z in start.tolist()])
+        size = box.shape * self.shape + (2 * self.halo if halo else 0)
+        shape, strides = (*(padded.shape - size + 1), *size), padded.strides * 2
+        return np.ndarray(shape, padded.dtype, padded, strides=strides)[*start.T]
+
+    def with_overlap(self, tiled: np.ndarray, box: Box) -> np.ndarray:
+        """(tiles, tiles of the box, tile voxels) to each tile and its overlap: (tiles, x, y, z)."""
+        start = -np.array(box.low) * self.shape - self.overlap
+        return self.by_voxel(tiled, box)[:, *map(slice, start, start + self.shape + 2 * self.overlap)]
+
+    def blend(self, patches: np.ndarray) -> np.ndarray:
+        """Fade the patches of `with_overlap` into each other: (mask voxels,)."""
+        size = self.shape + 2 * self.overlap
+        ramps = ((np.arange(n) + 0.5) / max(2 * m, 0.5) for n, m in zip(size, self.overlap, strict=True))
+        weight = np.einsum("x,y,z->xyz", *(np.minimum(ramp, ramp[::-1]).clip(max=1) for ramp in ramps))
+        sums = np.zeros((2, *(self.lattice * self.shape + 2 * self.overlap)))
+        for start, patch in zip(self.coordinates * self.shape, patches, strict=True):
+            sums[:, *map(slice, start, start + size)] += weight * patch, weight
+        total, mass = sums[:, *map(slice, self.overlap, self.overlap + self.grid.extent)]
+        inside = self.grid.cropped().mask
+        return total[inside] / mass[inside]
 
     def by_tile(self, volumes: np.ndarray) -> np.ndarray:
         """(..., x, y, z) over a box to (..., tiles of the box, tile voxels)."""

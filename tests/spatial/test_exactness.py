@@ -84,10 +84,10 @@ def seam_ratio(grid, tile_shape, image):
 
 
 SEVERAL_WINDOWS = {
-    "fmri": ((22, 20, 13), 3, 0, {0: 0.4, 5: 0.45, 25: 0.15}, {4: 0.7, 12: 0.7}),
-    "fmri, weak and wide": ((22, 20, 13), 3, 0, {0: 0.6, 5: 0.4}, {16: 0.3}),
+    "fmri": ((20, 17, 9), 3, 0, {0: 0.4, 5: 0.45, 25: 0.15}, {4: 0.7, 12: 0.7}),
+    "fmri, weak and wide": ((20, 17, 9), 3, 0, {0: 0.6, 5: 0.4}, {16: 0.3}),
     "smoothed": ((28, 24, 8), (2, 2, 4), 0, {12: 0.9, 30: 0.1}, {16: 1.0}),
-    "pet": ((20, 17, 6), (3, 3, 4), 8, {11.3: 1.0}, {4: 5.0, 12: 1.0}),
+    "pet": ((19, 18, 4), (3, 3, 4), 8, {11.3: 1.0}, {4: 5.0, 12: 1.0}),
     "slice": ((56, 50, 1), 3, 0, {0: 0.5, 6: 0.5}, {8: 1.0}),
 }
 
@@ -96,11 +96,12 @@ SEVERAL_WINDOWS = {
 @pytest.mark.parametrize("case", SEVERAL_WINDOWS)
 def test_default_windows_are_close_to_the_exact_posterior(rng, case, adaptive):
     shape, voxel_mm, psf_mm, noise_parts, signal_parts = SEVERAL_WINDOWS[case]
+    blur_mm = 8 if case == "smoothed" else psf_mm
     head = gallery.anatomy(shape, voxel_mm, rng)
     grid = head.grid
     noise, *residuals = gallery.noise(grid, rng, 17, noise_parts)
     truth = sum(head.prior_draw(width, sd, rng) for width, sd in signal_parts.items())
-    blur = dense.psf(np.argwhere(grid.mask), np.argwhere(np.ones(shape)), grid.voxel_mm, psf_mm)
+    blur = dense.psf(np.argwhere(grid.mask), np.argwhere(np.ones(shape)), grid.voxel_mm, blur_mm)
     effect = blur @ truth.ravel() + noise
     setup, fit = gallery.spatial_fit(
         grid, effect, residuals, head.grey, psf_fwhm_mm=(psf_mm,) * 3, adaptive=adaptive
@@ -110,12 +111,10 @@ def test_default_windows_are_close_to_the_exact_posterior(rng, case, adaptive):
     model = dense.SpatialModel(grid, setup.psf_fwhm_mm, fit.weights)
     mean, covariance = model.posterior(effect, [c for c in fit.components if c.variance], WHITE_FLOOR)
     sd, exact_sd = np.sqrt(fit.conditional_variance), np.sqrt(covariance.diagonal())
-    print(np.corrcoef(fit.mean, mean)[0, 1], np.abs(sd / exact_sd - 1).mean(), fit.summary["modes"])
     assert np.corrcoef(fit.mean, mean)[0, 1] >= 0.98
     assert np.abs(sd / exact_sd - 1).mean() <= 0.05
     assert (sd >= exact_sd * (1 - 1e-3)).all()
     for ours, exact in ((fit.mean, mean), (sd, exact_sd)):
-        print(seam_ratio(grid, setup.tiling.shape, ours) / seam_ratio(grid, setup.tiling.shape, exact))
         assert seam_ratio(grid, setup.tiling.shape, ours) <= 1.1 * seam_ratio(grid, setup.tiling.shape, exact)
 
 
@@ -162,11 +161,12 @@ def test_each_tile_has_the_exact_posterior_given_its_windows_modes(shape, tile, 
 def test_single_precision_changes_nothing_that_matters(rng):
     head = gallery.anatomy((18, 16, 8), 3, rng)
     noise, *residuals = gallery.noise(head.grid, rng, 11, {11.3: 1})
-    effect = noise + head.prior_draw(16, 15, rng)[head.mask]
+    blur = dense.psf(np.argwhere(head.mask), np.argwhere(np.ones(head.mask.shape)), head.grid.voxel_mm, 8)
+    effect = noise + blur @ head.prior_draw(16, 15, rng).ravel()
     fits = []
     for double in (False, True):
         options = {"psf_fwhm_mm": (8, 8, 8), "double_precision": double, "adaptive": False}
-        setup, fit = gallery.spatial_fit(head.grid, effect, residuals, head.grey, **options)
+        _, fit = gallery.spatial_fit(head.grid, effect, residuals, head.grey, **options)
         fits.append(fit)
     assert (np.abs(fits[0].mean - fits[1].mean) / np.sqrt(fits[1].variance)).max() < 0.2
     np.testing.assert_allclose(np.sqrt(fits[0].variance), np.sqrt(fits[1].variance), rtol=0.05)

@@ -1,0 +1,51 @@
+"""Timing whole processes."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+
+class Cost(NamedTuple):
+    wall_s: float
+    cpu_s: float
+    peak_gb: float
+
+    def __str__(self) -> str:
+        return f"{self.wall_s:.1f} s wall, {self.cpu_s:.1f} CPU s, {self.peak_gb:.2f} GB"
+
+
+def python(*arguments: Any) -> Cost:
+    """The cost of one Python process. Its peak memory is that of its largest process."""
+    # A child's peak memory starts from its parent's, so a small process stands between the two.
+    report = subprocess.run(
+        [sys.executable, __file__, *map(str, arguments)], check=True, stdout=subprocess.PIPE, text=True
+    )
+    return Cost(*map(float, report.stdout.split()[-3:]))
+
+
+def stpeb(*arguments: Any) -> Cost:
+    return python("-m", "stpeb", *arguments, "--quiet", "--overwrite")
+
+
+def fastest(costs: Sequence[Cost]) -> Cost:
+    return min(costs)
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine())
+    return f"{name}, {os.cpu_count()} cores"
+
+
+if __name__ == "__main__":
+    start = time.perf_counter()
+    _, status, usage = os.wait4(subprocess.Popen([sys.executable, *sys.argv[1:]]).pid, 0)
+    unit = 1 if sys.platform == "darwin" else 1024
+    print(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * unit / 1e9)
+    sys.exit(os.waitstatus_to_exitcode(status))
