@@ -1,0 +1,70 @@
+"""Two checks of the spatial method that need its private settings. docs/validation.md has the results.
+
+python scripts/check_spatial.py joint|pooling
+"""
+
+import argparse
+from dataclasses import replace
+
+import numpy as np
+import studies
+from threadpoolctl import threadpool_limits
+from validate import r_squared
+
+from stpeb.spatial.regions import JointSolver
+from stpeb.spatial.results import SpatialFit
+from stpeb.spatial.runtime import Runtime
+from stpeb.spatial.setup import Settings, Setup
+from stpeb.spatial.solver import fit_contrast
+from stpeb.temporal.contrasts import named_expressions
+from stpeb.workflows.simulate import mni_anatomy, simulate_pet
+from stpeb.workflows.study import Study
+
+
+class Problem:
+    def __init__(self, images: object, contrasts: str, **keywords: object) -> None:
+        self.study = Study(images, named_expressions(contrasts), **keywords)
+        reading = self.study.read()
+        self.grid, self.glm = reading.grid, reading.classical
+
+    def fit(self, **settings: object) -> tuple[Setup, SpatialFit]:
+        glm, grey = self.glm, self.study.grey and self.study.grey.volume
+        noise = {"mean_square": glm.mean_square, "dof": glm.dof, "residuals": glm.residuals}
+        setup = Setup(Runtime(), self.grid, Settings(**settings), **noise, level=glm.residual_level, grey=grey)
+        return setup, fit_contrast(setup, glm.effect[0], glm.variance[0])
+
+
+def joint() -> None:
+    """The windows against the joint solution, on the whole localizer."""
+    problem = Problem(**{**studies.localizer(), "contrasts": "places=" + studies.LOCALIZER["places"]})
+    setup, fit = problem.fit()
+    exact = JointSolver(setup, Runtime().memory_bytes()).solve(fit, problem.glm.effect[0], [], 0, 50, keep=True)
+    ratio = np.sqrt(np.mean((exact.draws - exact.mean) ** 2 / fit.conditional_variance))
+    print(f"{exact.modes:,} modes by {exact.library}: means correlate {np.corrcoef(exact.mean, fit.mean)[0, 1]:.3f};")
+    print(f"the joint sd is {ratio:.3f} of the windows' (root mean square, 50 draws).")
+
+
+def pooling() -> None:
+    """The local field pooled along grey matter, and by a Gaussian."""
+    head = mni_anatomy(3)
+    head = replace(head, mask=head.mask & (np.abs(np.arange(head.mask.shape[2]) - 28) < 7))
+    truth = sum(head.blob(centre, 14, 3) for centre in ((-36, 24, 12), (-10, -18, 8), (50, -24, 14), (8, -80, 8)))
+    scans, design = simulate_pet(head, truth, np.random.default_rng(0), psf_fwhm_mm=0)
+    images = {"mask": head.space.image(head.mask), "gm": head.space.image(head.grey)}
+    simulated = Problem(scans, "go=task-rest", design=design, **images)
+    first, second = (Problem(**half, gm="mni") for half in studies.pet_halves())
+    both = first.grid.mask & second.grid.mask
+    for name, graph in (("graph", True), ("Gaussian", False)):
+        error = simulated.fit(pool_along_grey=graph)[1].mean - truth[head.mask]
+        print(f"{name}: simulated RMSE {np.sqrt(np.mean(error**2)):.4f}", end="")
+        for fitted, new in ((first, second), (second, first)):
+            mean, shared = fitted.fit(pool_along_grey=graph)[1].mean[both[fitted.grid.mask]], both[new.grid.mask]
+            print("; PET R²", r_squared(mean, new.glm.effect[0, shared], new.glm.variance[0, shared]).round(3), end="")
+        print()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("check", choices=["joint", "pooling"])
+    with threadpool_limits(1):
+        {"joint": joint, "pooling": pooling}[parser.parse_args().check]()

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gallery
+from stpeb.core.scoring import Estimate, Score
+from stpeb.operators.gaussian import LocalMean
+from stpeb.operators.grid import Grid
+from stpeb.operators.pooling import GraphMean
+from stpeb.spatial.shares import regularised
+
+
+def test_sparse_peaks_keep_their_height_and_their_intervals(rng):
+    head = gallery.anatomy((30, 30, 16), 3, rng)
+    truth = (head.blob((24, 30, 21), 9, 8) + head.blob((60, 57, 27), 14, 5))[head.mask]
+    noise, *residuals = gallery.noise(head.grid, rng, 21, {0: 0.5, 6: 0.5})
+    fits = [gallery.spatial_fit(head.grid, truth + noise, residuals, adaptive=on)[1] for on in (False, True)]
+    peaks = truth > 2
+    stationary, adaptive = (fit.mean - truth for fit in fits)
+    assert (adaptive**2).mean() < 0.7 * (stationary**2).mean()
+    assert (np.abs(adaptive) < 1.645 * np.sqrt(fits[1].variance))[peaks].mean() > 0.8
+    assert (np.abs(stationary) < 1.645 * np.sqrt(fits[0].variance))[peaks].mean() < 0.5
+
+
+@pytest.mark.parametrize("exponent", [0, 1])
+def test_a_uniform_brain_gets_a_flat_field_and_its_own_noise_scaling(rng, exponent):
+    head = gallery.anatomy((28, 28, 14), 3, rng)
+    sd = np.exp(0.5 * gallery.noise(head.grid, rng, 1, {9: 1})[0])
+    noise, *residuals = sd * gallery.noise(head.grid, rng, 33, {0: 0.7, 5: 0.3})
+    truth = sd**exponent * gallery.noise(head.grid, rng, 1, {8: 1})[0]
+    _, fit = gallery.spatial_fit(head.grid, truth + noise, residuals)
+    assert fit.summary["noise_exponent"] == exponent
+    assert fit.summary["field_quantiles"]["99%"] < 2 * fit.summary["field_quantiles"]["50%"]
+    assert 0.87 <= (np.abs(fit.mean - truth) < 1.645 * np.sqrt(fit.variance)).mean() <= 0.93
+
+
+@pytest.mark.parametrize("psf_mm", [(0, 0, 0), (6, 8, 10)])
+def test_the_psf_is_recovered_from_the_residuals(rng, psf_mm):
+    grid = Grid(np.ones((16, 14, 10), bool), (2, 3, 4))
+    noise, *residuals = gallery.noise(grid, rng, 17, {tuple(np.sqrt(2) * np.array(psf_mm)): 1})
+    setup, _ = gallery.spatial_fit(grid, noise, residuals, psf_fwhm_mm=None, adaptive=False, modes=6)
+    np.testing.assert_allclose(setup.psf_fwhm_mm, psf_mm, rtol=0.1)
+
+
+def test_graph_pooling_keeps_to_its_bank_of_a_sulcus():
+    grid = Grid(np.ones((21, 12, 12), bool), (2, 2, 2))
+    x = np.argwhere(grid.mask)[:, 0]
+    state = np.random.get_state()[1].copy()  # noqa: NPY002
+    pool = GraphMean(grid, 1.0 * (x != 10), 10)
+    np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+    np.testing.assert_allclose(pool(np.ones(grid.size)), 1, atol=0.02)
+    assert pool(1.0 * (x < 10))[x == 11].max() < 0.2 * LocalMean(grid, 10)(1.0 * (x < 10))[x == 11].min()
+
+
+@given(st.integers(1, 6), st.integers(0, 999), st.floats(-6, 6))
+def test_shares_stay_positive_and_follow_strong_evidence(count, seed, log_unit):
+    rng, unit = np.random.default_rng(seed), 10**log_unit
+    root, values = rng.standard_normal((count, 3 * count)), rng.uniform(0.5, 2, count)
+    for estimate, precision in ((0 * values, 1.0), (values, 1e8)):
+        score = Score(0.0, np.zeros(count), precision * root @ root.T / unit**2)
+        mode, covariance = regularised(Estimate(unit * estimate, score, (0.0,), True), 3 * score.information)
+        assert (mode > 0).all() and (covariance.diagonal() > 0).all()
+    np.testing.assert_allclose(mode / unit, values, rtol=1e-3)
