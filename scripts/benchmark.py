@@ -18,18 +18,7 @@ PEER = Path(__file__).with_name("nilearn_glm.py")
 def localizer(folder: Path, repeats: int) -> None:
     bold, events = (studies.DATA / "fmri_localizer" / name for name in ("bold.nii.gz", "events.tsv"))
     places = studies.LOCALIZER["places"]
-    fit = [
-        "fit",
-        bold,
-        "--events",
-        events,
-        "--tr",
-        2,
-        "--out",
-        folder / "fit",
-        "--contrast",
-        f"places={places}",
-    ]
+    fit = ["fit", bold, "--events", events, "--tr", 2, "--out", folder / "fit", "--contrast", f"places={places}"]
     runs = {
         "nilearn": lambda: measure.python(PEER, bold, events, 2, places, folder),
         "stpeb fit": lambda: measure.stpeb(*fit),
@@ -44,9 +33,8 @@ def side_by_side(runs: dict[str, Callable[[], measure.Cost]], repeats: int) -> d
     best = dict(zip(runs, map(measure.fastest, zip(*rounds, strict=True)), strict=True))
     first = next(iter(best.values()))
     for name, cost in best.items():
-        print(
-            f"  {name}: {cost}; {cost.wall_s / first.wall_s:.2f} x the time, {cost.peak_gb / first.peak_gb:.2f} x the memory"
-        )
+        time, memory = cost.wall_s / first.wall_s, cost.peak_gb / first.peak_gb
+        print(f"  {name}: {cost}; {time:.2f} x the time, {memory:.2f} x the memory", flush=True)
     return best
 
 
@@ -59,16 +47,7 @@ def mni_pet(folder: Path, repeats: int) -> None:
     for name, image in images.items():
         nib.save(image, folder / f"{name}.nii")
     design.to_csv(folder / "scans.tsv", sep="\t", index=False)
-    fit = [
-        "fit",
-        folder / "pet.nii",
-        "--design",
-        folder / "scans.tsv",
-        "--contrast",
-        "go=task-rest",
-        "--psf-fwhm",
-        8,
-    ]
+    fit = ["fit", folder / "pet.nii", "--design", folder / "scans.tsv", "--contrast", "go=task-rest", "--psf-fwhm", 8]
     fit += ["--mask", folder / "mask.nii", "--gm", folder / "gm.nii", "--out", folder / "fit", "--no-report"]
     print(f"  {head.mask.sum():,} voxels: {measure.fastest([measure.stpeb(*fit) for _ in range(repeats)])}")
     grey = head.mask & (head.grey > 0.5)

@@ -58,7 +58,7 @@ def pooling() -> None:
         error = simulated.fit(pool_along_grey=graph)[1].mean - truth[head.mask]
         print(f"{name}: simulated RMSE {np.sqrt(np.mean(error**2)):.4f}", end="")
         for fitted, new in ((first, second), (second, first)):
-            mean, shared = fitted.fit(pool_along_grey=graph)[1].mean[both[fitted.grid.mask]], both[new.grid.mask]
+            mean, shared = (fitted.fit(pool_along_grey=graph)[1].mean[both[fitted.grid.mask]], both[new.grid.mask])
             print("; PET R²", r_squared(mean, new.glm.effect[0, shared], new.glm.variance[0, shared]).round(3), end="")
         print()
 

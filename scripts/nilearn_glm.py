@@ -13,9 +13,7 @@ from nilearn.glm.first_level import FirstLevelModel
 if __name__ == "__main__":
     bold, events, tr, contrast, out = sys.argv[1:]
     warnings.simplefilter("ignore")
-    model = FirstLevelModel(
-        t_r=float(tr), hrf_model="spm", noise_model="ar1", smoothing_fwhm=6, high_pass=1 / 128
-    )
+    model = FirstLevelModel(t_r=float(tr), hrf_model="spm", noise_model="ar1", smoothing_fwhm=6, high_pass=1 / 128)
     model.fit(bold, pd.read_csv(events, sep="\t")[["onset", "duration", "trial_type"]])
     maps = model.compute_contrast(contrast, output_type="all")
     for name in ("effect_size", "effect_variance", "stat", "z_score"):

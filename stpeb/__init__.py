@@ -17,11 +17,7 @@ if TYPE_CHECKING:
 __all__ = ["ConvergenceWarning", "InputError", "Result", "__version__", "demo", "fit"]
 
 # Imported on first use, so that `stpeb --help` and Dask workers do not load what they never call.
-_HOMES = {
-    "Result": "workflows.result",
-    "demo": "workflows.demonstration",
-    "fit": "workflows.first_level",
-}
+_HOMES = {"Result": "workflows.result", "demo": "workflows.demonstration", "fit": "workflows.first_level"}
 
 
 def __getattr__(name: str) -> Any:

@@ -22,9 +22,7 @@ def values(result, stat, contrast=None):
 def anatomy(shape, voxel_mm, rng, rounded=True):
     """An ellipsoid with ribbons of grey matter."""
     space = Space(shape, np.diag([*np.broadcast_to(voxel_mm, 3), 1.0]))
-    radius = sum(
-        ((axis - (n - 1) / 2) / (n / 2)) ** 2 for axis, n in zip(np.indices(shape), shape, strict=True)
-    )
+    radius = sum(((axis - (n - 1) / 2) / (n / 2)) ** 2 for axis, n in zip(np.indices(shape), shape, strict=True))
     grid = Grid((radius < 1.3) | (not rounded), space.voxel_mm)
     return Anatomy(space, grid.mask, 1 / (1 + np.exp(-3 * correlated_draw(grid, 12, rng) - 1)))
 
@@ -39,12 +37,7 @@ def spatial_fit(grid, effect, residuals, grey=None, **settings):
     """The set-up and the fit for an effect whose noise is like ``residuals``."""
     residuals = np.array(residuals)
     variance = (residuals**2).mean(axis=0)
-    inputs = {
-        "mean_square": variance,
-        "dof": len(residuals),
-        "residuals": residuals,
-        "level": np.ones(grid.size),
-    }
+    inputs = {"mean_square": variance, "dof": len(residuals), "residuals": residuals, "level": np.ones(grid.size)}
     setup = Setup(Runtime(), grid, Settings(**settings), grey=grey, **inputs)
     return setup, fit_contrast(setup, effect, variance)
 

@@ -34,22 +34,11 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("design").add_argument
     add("--events", metavar="FILE", help="BIDS events, one file a run", **many)
     add("--design", metavar="FILE", help="a table with one row a scan, instead of events")
-    add(
-        "--contrast",
-        dest="contrasts",
-        metavar="NAME=EXPR",
-        required=True,
-        help="such as move=motor-baseline",
-        **many,
-    )
+    add("--contrast", dest="contrasts", metavar="NAME=EXPR", required=True, help="such as move=motor-baseline", **many)
     add("--confounds", metavar="FILE", help="tables of nuisance columns, one a run", **many)
     add("--tr", metavar="SECONDS", help="repetition time (default: from the sidecar, then the header)")
     add("--high-pass", metavar="SECONDS|none", help="cosine drift of an fMRI series (default: 128)")
-    add(
-        "--scale",
-        metavar="none|grand-mean|voxel|proportional",
-        help="units (default: voxel for fMRI, else none)",
-    )
+    add("--scale", metavar="none|grand-mean|voxel|proportional", help="units (default: voxel for fMRI, else none)")
     add = command.add_argument_group("spatial model").add_argument
     add("--mask", metavar="IMAGE", help="voxels to analyse (default: computed from the data)")
     add("--gm", metavar="IMAGE|mni|none", help="grey-matter probabilities (default: none)")
@@ -58,11 +47,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--prior", metavar="adaptive|stationary", help="the kind of prior (default: adaptive)")
     add("--prior-fwhm", metavar="MM,...", help="widths of the prior (default: from the data's smoothness)")
     add("--gamma", metavar="X", help="effect size that the PPM must exceed (default: one prior sd)")
-    add(
-        "--basis",
-        metavar="local|global",
-        help="global is the paper's reduction, for a slice (default: local)",
-    )
+    add("--basis", metavar="local|global", help="global is the paper's reduction, for a slice (default: local)")
     add("--modes", metavar="M", help="modes a tile, or in all if global (default: as needed; 64 if global)")
     add("--tile-mm", metavar="MM", help="side of a tile (default: from the data's smoothness)")
     add = command.add_argument_group("joint solution").add_argument
@@ -73,18 +58,14 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
 
 
 def _add_demo(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "--out", metavar="DIR", default="stpeb-demo", help="the folder (default: %(default)s)"
-    )
+    command.add_argument("--out", metavar="DIR", default="stpeb-demo", help="the folder (default: %(default)s)")
     command.add_argument("--voxel-mm", metavar="MM", help="voxel size (default: 2)")
     command.add_argument("--seed", metavar="N", help="seed of the simulated noise (default: 0)")
     _add_running(command)
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="stpeb", description="Maps of the probability that an effect exceeds a size that matters."
-    )
+    parser = _Parser(prog="stpeb", description="Maps of the probability that an effect exceeds a size that matters.")
     parser.add_argument("--version", action="version", version=f"stpeb {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, add, summary in (

@@ -10,14 +10,7 @@ from pathlib import Path
 from stpeb.errors import InputError
 
 SUMMARY = "fit.json"
-_RESULT_FILES = (
-    SUMMARY,
-    "contrast-*_statmap.nii.gz",
-    "mask.nii.gz",
-    "design.tsv",
-    "report.html",
-    "truth.nii.gz",
-)
+_RESULT_FILES = (SUMMARY, "contrast-*_statmap.nii.gz", "mask.nii.gz", "design.tsv", "report.html", "truth.nii.gz")
 
 
 def _results_in(folder: Path) -> list[Path]:
@@ -53,9 +46,7 @@ def staged(out: Path, overwrite: bool) -> Iterator[Path]:
         else:
             stage.rename(out)
     except OSError as error:
-        raise InputError(
-            f"Cannot write the results in {out}: {error.strerror}. Choose another --out."
-        ) from None
+        raise InputError(f"Cannot write the results in {out}: {error.strerror}. Choose another --out.") from None
     finally:
         shutil.rmtree(stage, ignore_errors=True)
 
@@ -64,9 +55,7 @@ def _swap(stage: Path, out: Path) -> None:
     previous = out / stage.name.replace("partial", "previous")
     previous.mkdir()
     moves = [(path, previous / path.name) for path in _results_in(out)]
-    moves += [
-        (path, out / path.name) for path in sorted(stage.iterdir(), key=lambda path: path.name == SUMMARY)
-    ]
+    moves += [(path, out / path.name) for path in sorted(stage.iterdir(), key=lambda path: path.name == SUMMARY)]
     done = []
     try:
         for source, target in moves:

@@ -30,9 +30,7 @@ def _reading(name: str) -> Iterator[None]:
         yield
     except _DAMAGE as error:
         cause = " ".join(str(error).split())
-        raise InputError(
-            f"Cannot read {name} as an image ({cause}). Check that it is a whole NIfTI file."
-        ) from None
+        raise InputError(f"Cannot read {name} as an image ({cause}). Check that it is a whole NIfTI file.") from None
 
 
 @dataclass(frozen=True, eq=False)

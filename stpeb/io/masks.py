@@ -18,9 +18,7 @@ def read_mask(image: ImageLike, like: Source, notes: list[str]) -> np.ndarray:
     source.require_grid(like)
     mask = np.nan_to_num(source.volume()) != 0
     if not mask.any():
-        raise InputError(
-            f"The mask {source.name} is empty. Give one with non-zero voxels, or leave out --mask."
-        )
+        raise InputError(f"The mask {source.name} is empty. Give one with non-zero voxels, or leave out --mask.")
     return mask
 
 
@@ -31,9 +29,7 @@ def read_labels(image: ImageLike, like: Source, notes: list[str]) -> np.ndarray:
     volume = np.nan_to_num(source.volume(), posinf=0.5, neginf=0.5)
     labels = np.rint(volume).astype(int)
     if np.abs(volume - labels).max() > 1e-3 or not 0 < len(np.unique(labels[labels != 0])) <= MAX_REGIONS:
-        raise InputError(
-            f"{source.name} must number 1 to {MAX_REGIONS} regions. Give whole numbers, 0 for none."
-        )
+        raise InputError(f"{source.name} must number 1 to {MAX_REGIONS} regions. Give whole numbers, 0 for none.")
     return labels
 
 

@@ -43,9 +43,7 @@ def read_events(table: Table, notes: list[str]) -> dict[str, np.ndarray]:
         raise InputError(f"{table.source} has no event with both an onset and a trial_type. Fill them in.")
     if not usable.all():
         lines = ", ".join(map(str, np.array(table.lines)[~usable][:5]))
-        notes.append(
-            f"{table.source}: {(~usable).sum()} events without onset or type left out (lines {lines})."
-        )
+        notes.append(f"{table.source}: {(~usable).sum()} events without onset or type left out (lines {lines}).")
     if unknown := int(np.isnan(times[usable, 1]).sum()):
         notes.append(f"{table.source}: {unknown} events without a duration were modelled as impulses.")
     names = _levels(table, kind or "", labels[usable].tolist())
@@ -85,9 +83,7 @@ def read_design(table: Table, wanted: Collection[str], notes: list[str]) -> dict
     for column, name, values in found:
         unique = name if uses[name] == 1 or name == column else f"{column}_{name}"
         if unique in columns:
-            raise InputError(
-                f"{table.source} gives two regressors named '{unique}'. Rename a column or level."
-            )
+            raise InputError(f"{table.source} gives two regressors named '{unique}'. Rename a column or level.")
         if unique != name:
             notes.append(f"{table.source}: level '{name}' is not unique, so its regressor is '{unique}'.")
         columns[unique] = values

@@ -25,9 +25,7 @@ class Series:
     negative_share : the summed negative values over the summed positive ones
     """
 
-    def __init__(
-        self, sources: Sequence[Source], run_lengths: Sequence[int], tick: Callable[[], object]
-    ) -> None:
+    def __init__(self, sources: Sequence[Source], run_lengths: Sequence[int], tick: Callable[[], object]) -> None:
         self.shape, self.scans = sources[0].space.shape, sum(run_lengths)
         self.finite, self.varying = np.ones(self.shape, bool, "F"), np.ones(self.shape, bool, "F")
         self.spread = np.zeros(self.shape, np.float32, "F")
@@ -93,13 +91,9 @@ def repetition_time(source: Source, given: float | None, notes: list[str]) -> fl
         raise InputError(f"{source.name} does not state its repetition time. Give it in seconds with --tr.")
     origin, value = next(iter(known.items()))
     if not 0 < value <= _LONGEST_TR:
-        raise InputError(
-            f"The TR of {source.name} is {value:g} ({origin}), which cannot be seconds. Set --tr."
-        )
+        raise InputError(f"The TR of {source.name} is {value:g} ({origin}), which cannot be seconds. Set --tr.")
     if origin == "header" and source.units()[1] == "unknown":
-        notes.append(
-            f"{source.name}: TR {value:g} s is from a header that gives no unit. If wrong, set --tr."
-        )
+        notes.append(f"{source.name}: TR {value:g} s is from a header that gives no unit. If wrong, set --tr.")
     # Images made in memory or by converters carry a placeholder of 1 with no unit.
     placeholder = header == 1 and source.units()[1] == "unknown"
     for other, seconds in known.items():

@@ -55,9 +55,7 @@ class Table:
         for row, cell in enumerate(self.columns[column]):
             if is_missing(cell):
                 if not allow_missing:
-                    raise InputError(
-                        f"{self.where(column, row)} has no value. Fill it in, or remove the column."
-                    )
+                    raise InputError(f"{self.where(column, row)} has no value. Fill it in, or remove the column.")
                 continue
             if is_number(cell):
                 values[row] = float(cell.replace("−", "-").replace(",", "."))

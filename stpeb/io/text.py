@@ -19,9 +19,7 @@ def read_text(path: Path, notes: list[str]) -> str:
     """The file's text, with plain line ends and composed accents."""
     try:
         if path.stat().st_size > MAX_TEXT_BYTES:
-            raise InputError(
-                f"{path} is over {MAX_TEXT_BYTES // 10**6} MB, too large for a table. Check the path."
-            )
+            raise InputError(f"{path} is over {MAX_TEXT_BYTES // 10**6} MB, too large for a table. Check the path.")
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None

@@ -30,9 +30,7 @@ def psf_profile(lags: np.ndarray, fwhm_voxels: float) -> np.ndarray:
     return correlation_profile(lags, fwhm_voxels) * (np.abs(lags) <= radius) / total
 
 
-def banded(
-    profile: Callable[[np.ndarray, float], np.ndarray], n: int, fwhm_voxels: float
-) -> sparse.csr_array:
+def banded(profile: Callable[[np.ndarray, float], np.ndarray], n: int, fwhm_voxels: float) -> sparse.csr_array:
     """The symmetric n × n Toeplitz matrix of a profile."""
     lags = np.arange(1 - n, n)
     values = profile(lags, fwhm_voxels)

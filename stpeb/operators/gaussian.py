@@ -13,10 +13,7 @@ from stpeb.operators.kronecker import Kronecker, apply_factors
 
 
 def _separable(
-    profile: Callable[[np.ndarray, float], np.ndarray],
-    grid: Grid,
-    fwhm_mm: float | Triple,
-    source: np.ndarray,
+    profile: Callable[[np.ndarray, float], np.ndarray], grid: Grid, fwhm_mm: float | Triple, source: np.ndarray
 ) -> Kronecker:
     widths = np.divide(triple(fwhm_mm), grid.voxel_mm)
     factors = [banded(profile, n, width) for n, width in zip(grid.shape, widths, strict=True)]

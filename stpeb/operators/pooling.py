@@ -19,9 +19,7 @@ def screened_laplacian(grid: Grid, conductance: np.ndarray, length_mm: float) ->
         both = (along[:-1] >= 0) & (along[1:] >= 0)
         i, j = along[:-1][both], along[1:][both]
         w = np.minimum(conductance[i], conductance[j]) * (length_mm / size) ** 2
-        matrix += sparse.csr_array(
-            (np.r_[w, w, -w, -w], (np.r_[i, j, i, j], np.r_[i, j, j, i])), matrix.shape
-        )
+        matrix += sparse.csr_array((np.r_[w, w, -w, -w], (np.r_[i, j, i, j], np.r_[i, j, j, i])), matrix.shape)
     return matrix
 
 

@@ -19,9 +19,7 @@ class SpaceTime(LinearOperator):
     def _matmat(self, block: np.ndarray) -> np.ndarray:
         (voxels, sources), (scans, regressors), k = self.space.shape, self.time.shape, block.shape[1]
         spread = self.space.matmat(np.asarray(block).reshape(sources, regressors * k))
-        series = self.time.matmat(
-            spread.reshape(voxels, regressors, k).swapaxes(0, 1).reshape(regressors, -1)
-        )
+        series = self.time.matmat(spread.reshape(voxels, regressors, k).swapaxes(0, 1).reshape(regressors, -1))
         return series.reshape(scans, voxels, k).swapaxes(0, 1).reshape(-1, k)
 
     def _adjoint(self) -> "SpaceTime":

@@ -29,9 +29,7 @@ def _uri(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def slices(
-    layers: list[Layer], mask: nib.Nifti1Image, background: nib.Nifti1Image, peak_mm: list[float]
-) -> str:
+def slices(layers: list[Layer], mask: nib.Nifti1Image, background: nib.Nifti1Image, peak_mm: list[float]) -> str:
     """Three cuts through the peak, then axial slices; the subject's left is on the left."""
     upright = nib.as_closest_canonical(mask)
     inside, zooms = np.asarray(upright.dataobj) > 0, nib.affines.voxel_sizes(upright.affine)

@@ -34,15 +34,9 @@ def render(
     summary: dict[str, Any],
 ) -> str:
     pictures = {
-        name: slices(
-            _layers(maps[name], contrast["gamma"]), mask, background, contrast["peak"]["position_mm"]
-        )
+        name: slices(_layers(maps[name], contrast["gamma"]), mask, background, contrast["peak"]["position_mm"])
         for name, contrast in summary["contrasts"].items()
     }
-    templates = Environment(
-        loader=PackageLoader("stpeb.report", "."), autoescape=True, undefined=StrictUndefined
-    )
+    templates = Environment(loader=PackageLoader("stpeb.report", "."), autoescape=True, undefined=StrictUndefined)
     templates.filters["g"] = lambda value: f"{value:,}" if isinstance(value, int) else f"{value:.3g}"
-    return templates.get_template("report.html").render(
-        fit=summary, pictures=pictures, design=design_matrix(design)
-    )
+    return templates.get_template("report.html").render(fit=summary, pictures=pictures, design=design_matrix(design))

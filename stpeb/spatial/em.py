@@ -75,9 +75,7 @@ class ReducedWindows:
         parts = [reduce_windows(basis, weights, part, windows, side, count) for part in (known, *free)]
         self.matrices = [np.stack(window) for window in zip(*parts, strict=True)]
         self.modes = [(np.repeat(w, count), np.tile(np.arange(count), len(w))) for w in windows]
-        self.modes = [
-            (tile[basis.present[tile, mode]], mode[basis.present[tile, mode]]) for tile, mode in self.modes
-        ]
+        self.modes = [(tile[basis.present[tile, mode]], mode[basis.present[tile, mode]]) for tile, mode in self.modes]
         self.samples = [coefficients[modes].astype(float) for modes in self.modes]
         self.seeds = windows.min(axis=1)
 
@@ -97,9 +95,7 @@ class ReducedWindows:
         """
         scores = []
         for window, samples, seed in zip(self._windows(values, floor), self.samples, self.seeds, strict=True):
-            probes = (
-                None if exact else np.random.default_rng(seed).choice([-1.0, 1.0], (len(samples), _PROBES))
-            )
+            probes = None if exact else np.random.default_rng(seed).choice([-1.0, 1.0], (len(samples), _PROBES))
             scores.append(dense_score(*window, samples, added_noise=floor, probes=probes))
         return reduce(add, scores)
 
@@ -108,9 +104,7 @@ class ReducedWindows:
         total = np.zeros((len(values), coefficients.shape[2]))
         for (covariance, free), modes in zip(self._windows(values, floor), self.modes, strict=True):
             factor = lapack.cholesky(covariance)
-            weighted = lapack.back_substitute(
-                factor, lapack.whiten(factor, coefficients[modes].astype(float))
-            )
+            weighted = lapack.back_substitute(factor, lapack.whiten(factor, coefficients[modes].astype(float)))
             total += 0.5 * ((free @ weighted) * weighted).sum(axis=1)
         return total
 

@@ -28,12 +28,7 @@ class Field:
 
 
 def local_field(
-    pool: Pool,
-    effect: np.ndarray,
-    noise: np.ndarray,
-    signal: np.ndarray,
-    expected: np.ndarray,
-    regions: float,
+    pool: Pool, effect: np.ndarray, noise: np.ndarray, signal: np.ndarray, expected: np.ndarray, regions: float
 ) -> Field:
     """The field from stationary posterior means, each over the prior sd.
 

@@ -30,9 +30,7 @@ def _top_modes(prior: LinearOperator, count: int) -> tuple[np.ndarray, np.ndarra
 class GlobalModes:
     """Eigenvectors U and eigenvalues S of the prior, and the model reduced to them."""
 
-    def __init__(
-        self, grid: Grid, grey: np.ndarray, prior_fwhm_mm: float, psf_fwhm_mm: Triple, count: int
-    ) -> None:
+    def __init__(self, grid: Grid, grey: np.ndarray, prior_fwhm_mm: float, psf_fwhm_mm: Triple, count: int) -> None:
         grid = grid.cropped()
         prior, psf = prior_covariance(grid, grey, prior_fwhm_mm), point_spread(grid, psf_fwhm_mm)
         self.eigenvalues, self.modes = _top_modes(prior, count)
@@ -60,9 +58,7 @@ class GlobalModes:
 
         start = (draws**2).sum() / len(residuals) / 2 / np.trace(self.matrices, axis1=1, axis2=2)
         estimate = fisher_scoring(evaluate, start, lower=np.array([1e-6 * start[0], 0, 0]), name="The EM")
-        values = np.r_[
-            estimate.values[:2], nonzero_variances(estimate.values[2:], estimate.standard_errors[2:])
-        ]
+        values = np.r_[estimate.values[:2], nonzero_variances(estimate.values[2:], estimate.standard_errors[2:])]
         prior = np.diag(values[2] * self.eigenvalues)
         gain = np.linalg.solve(np.tensordot(values, self.matrices, 1), self.forward @ prior).T
         summary = {

@@ -39,16 +39,11 @@ def _runs(count: int, longest: int) -> list[np.ndarray]:
 class ModeSpace:
     """The local modes of one volume, held by the workers."""
 
-    def __init__(
-        self, runtime: Runtime, tiling: Tiling, amplitude: np.ndarray, fwhm_mm: Triple, count: int
-    ) -> None:
+    def __init__(self, runtime: Runtime, tiling: Tiling, amplitude: np.ndarray, fwhm_mm: Triple, count: int) -> None:
         self.runtime, self.tiling, self.count = runtime, tiling, count
         self.runs = _runs(tiling.count, _TILES_A_TASK)
         self.shared_tiling, shared = runtime.put(tiling), runtime.put(amplitude)
-        parts = [
-            _task(local_modes, self.shared_tiling, run, shared, fwhm_mm=fwhm_mm, count=count)
-            for run in self.runs
-        ]
+        parts = [_task(local_modes, self.shared_tiling, run, shared, fwhm_mm=fwhm_mm, count=count) for run in self.runs]
         (self.modes,) = runtime.keep([delayed(np.concatenate)(parts)])
         (self._present,) = runtime.gather([self.modes.any(axis=2)])
 
@@ -94,12 +89,7 @@ class Reduction:
         return PooledLikelihood(self.runtime, tasks, floor, exact=len(windows) <= _EXACT_INFORMATION_WINDOWS)
 
     def trial_windows(
-        self,
-        weights: Weights,
-        components: Components,
-        floor: float,
-        ladder: tuple[Counts, ...],
-        tiles: np.ndarray,
+        self, weights: Weights, components: Components, floor: float, ladder: tuple[Counts, ...], tiles: np.ndarray
     ) -> list[np.ndarray]:
         trial = partial(explained_by_size, components=components, floor=floor, ladder=ladder)
         padded = self._padded(weights)
@@ -150,9 +140,7 @@ class PooledLikelihood:
         self._parts = runtime.keep(tasks)
 
     def _total(self, method: Any, *inputs: Delayed, **constants: Any) -> Any:
-        return reduce(
-            add, self.runtime.gather([_task(method, part, *inputs, **constants) for part in self._parts])
-        )
+        return reduce(add, self.runtime.gather([_task(method, part, *inputs, **constants) for part in self._parts]))
 
     def maximise(self, tolerance: float, label: str, start: np.ndarray | None = None) -> Estimate:
         """ReML, by default from the least-squares fit to the sample covariance."""
@@ -165,9 +153,7 @@ class PooledLikelihood:
                 bar.update()
                 return self._total(ReducedWindows.score, values=values, floor=self.floor, exact=self.exact)
 
-            return fisher_scoring(
-                evaluate, start, tolerance=tolerance, max_iterations=50, name=f"The {label}"
-            )
+            return fisher_scoring(evaluate, start, tolerance=tolerance, max_iterations=50, name=f"The {label}")
 
     def gradient_covariance(self, coefficients: Delayed, values: np.ndarray) -> np.ndarray:
         """How the gradient varies between the projected images."""

@@ -65,9 +65,7 @@ def block_columns(
 class JointPosterior:
     """θ given all the modes at once, with the prior and the noise taken as known."""
 
-    def __init__(
-        self, basis: Basis, volume: Volume, factor: SparseFactor, floor: float, effect: np.ndarray
-    ) -> None:
+    def __init__(self, basis: Basis, volume: Volume, factor: SparseFactor, floor: float, effect: np.ndarray) -> None:
         self._basis, self._volume, self._floor = basis, volume, floor
         self.factor = factor
         z = self._project(effect[None])

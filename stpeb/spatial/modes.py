@@ -28,9 +28,7 @@ def _stationary_root(tiling: Tiling, fwhm_mm: Triple, rank: int) -> np.ndarray:
     return vectors * values[order] ** (power / 2)
 
 
-def local_modes(
-    tiling: Tiling, tiles: np.ndarray, amplitude: np.ndarray, fwhm_mm: Triple, count: int
-) -> np.ndarray:
+def local_modes(tiling: Tiling, tiles: np.ndarray, amplitude: np.ndarray, fwhm_mm: Triple, count: int) -> np.ndarray:
     """Orthonormal modes of H D Hᵀ in each tile, by falling eigenvalue (Friston 2002 eq. 15).
 
     ``amplitude`` (mask voxels,) is H, the prior sd over the noise sd. Returns (tiles, count, tile voxels),
@@ -52,9 +50,9 @@ class Basis:
 
     def __init__(self, tiling: Tiling, modes: np.ndarray, noise_sd: np.ndarray, dtype: type) -> None:
         self.tiling, self.dtype = tiling, np.dtype(dtype)
-        self.vectors = np.zeros((tiling.count + 1, *modes.shape[1:]), dtype)
+        self.vectors: np.ndarray = np.zeros((tiling.count + 1, *modes.shape[1:]), dtype)
         self.vectors[:-1] = modes * tiling.split(1 / noise_sd)[:-1, None]
-        self.present = self.vectors.any(axis=2)
+        self.present = np.asarray(self.vectors.any(axis=2))
 
     def project(self, images: np.ndarray) -> np.ndarray:
         """z = Wᵀb: (images, mask voxels) to (tiles + 1, modes, images)."""

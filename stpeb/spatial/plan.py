@@ -73,12 +73,7 @@ def make_plan(grid: Grid, noise_fwhm_mm: Triple, tile_mm: float | None, modes: i
 
 
 def explained_by_size(
-    basis: Basis,
-    weights: Weights,
-    components: Components,
-    floor: float,
-    ladder: tuple[Counts, ...],
-    tile: int,
+    basis: Basis, weights: Weights, components: Components, floor: float, ladder: tuple[Counts, ...], tile: int
 ) -> np.ndarray:
     """The variance that each size of window explains in one tile's voxels: (sizes, tile voxels)."""
     layout = WindowLayout(basis.tiling, ladder[-1])
@@ -100,7 +95,5 @@ def smallest_adequate(explained: np.ndarray, prior: np.ndarray, tolerance: float
     ``explained`` is (sizes, voxels), and the loss is against the largest size.
     """
     sd = np.sqrt(np.maximum(prior - explained, 0)).sum(axis=1)
-    enough = (explained.sum(axis=1) >= (1 - tolerance) * explained[-1].sum()) & (
-        sd <= (1 + tolerance) * sd[-1]
-    )
+    enough = (explained.sum(axis=1) >= (1 - tolerance) * explained[-1].sum()) & (sd <= (1 + tolerance) * sd[-1])
     return int(enough.argmax())

@@ -43,20 +43,14 @@ def tile_posteriors(
     tiling, voxels = basis.tiling, basis.tiling.voxels
     spreaders = [Spreader(tiling, (c,), weights, layout.near, basis.dtype, layout.near) for c in varied]
     around = np.zeros((len(tiles), *(tiling.shape + 2 * tiling.overlap)), basis.dtype)
-    mean, slopes = (
-        np.empty((len(tiles), voxels, k), basis.dtype) for k in (coefficients.shape[2], len(varied))
-    )
+    mean, slopes = (np.empty((len(tiles), voxels, k), basis.dtype) for k in (coefficients.shape[2], len(varied)))
     explained = np.empty((len(tiles), voxels))
     for start in range(0, len(tiles), _BATCH):
         solved = []
-        for index, window in enumerate(
-            tiling.neighbours(tiles[start : start + _BATCH], layout.offsets), start
-        ):
+        for index, window in enumerate(tiling.neighbours(tiles[start : start + _BATCH], layout.offsets), start):
             covariance, cross = assemble(basis, layout, window, held, floor)
             factor = lapack.cholesky(covariance)
-            white = lapack.whiten(
-                factor, np.hstack([cross, coefficients[window[layout.position], layout.mode]])
-            )
+            white = lapack.whiten(factor, np.hstack([cross, coefficients[window[layout.position], layout.mode]]))
             gain = white[:, :voxels]
             mean[index] = gain.T @ white[:, voxels:]
             explained[index] = np.einsum("ij,ij->j", gain, gain)

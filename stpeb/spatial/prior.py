@@ -9,15 +9,7 @@ from stpeb.core.scoring import Estimate, nonzero_variances
 from stpeb.operators.grid import triple
 from stpeb.spatial.field import Field, local_field
 from stpeb.spatial.graph import PooledLikelihood, Reduction
-from stpeb.spatial.model import (
-    NOISE,
-    WHITE_FLOOR,
-    Component,
-    Components,
-    Weights,
-    variance_image,
-    with_variances,
-)
+from stpeb.spatial.model import NOISE, WHITE_FLOOR, Component, Components, Weights, variance_image, with_variances
 from stpeb.spatial.setup import Setup
 from stpeb.spatial.shares import regularised
 from stpeb.spatial.volume import Volume
@@ -63,13 +55,7 @@ class PriorLearner:
         used, covariance = np.ix_(values > 0, values > 0), np.zeros((len(values), len(values)))
         covariance[used] = np.linalg.pinv(estimate.score.information[used], rcond=1e-10, hermitian=True)
         return Prior(
-            with_variances(self.free, values),
-            weights,
-            estimate,
-            estimate.standard_errors,
-            covariance,
-            0.0,
-            {},
+            with_variances(self.free, values), weights, estimate, estimate.standard_errors, covariance, 0.0, {}
         )
 
     def adaptive(self) -> Prior:
@@ -125,11 +111,7 @@ class PriorLearner:
         setup, label = self.setup, f"Noise scaling of {self.label}"
         likelihoods = [
             setup.likelihood(
-                self.reduction,
-                self._weights(self.sd**exponent),
-                setup.noise,
-                self.free,
-                np.s_[:: setup.sampling],
+                self.reduction, self._weights(self.sd**exponent), setup.noise, self.free, np.s_[:: setup.sampling]
             )
             for exponent in (0, 1)
         ]

@@ -39,13 +39,7 @@ class Spreader:
     """Applies summed components from the box ``source`` about a tile to the box ``target``."""
 
     def __init__(
-        self,
-        tiling: Tiling,
-        components: Components,
-        weights: Weights,
-        target: Box,
-        dtype: np.dtype,
-        source: Box = SELF,
+        self, tiling: Tiling, components: Components, weights: Weights, target: Box, dtype: np.dtype, source: Box = SELF
     ) -> None:
         self.tiling, self.weights, self.dtype = tiling, weights, dtype
         self.source, self.target = source, target
@@ -66,9 +60,7 @@ class Spreader:
             size, margin = self.tiling.shape[axis], self.tiling.halo[axis] * halo
             return range(box.low[axis] * size - margin, (box.high[axis] + 1) * size + margin)
 
-        return [
-            _factor(profile, widths[a], voxels(*rows, a), voxels(*columns, a), self.dtype) for a in range(3)
-        ]
+        return [_factor(profile, widths[a], voxels(*rows, a), voxels(*columns, a), self.dtype) for a in range(3)]
 
     def _kernel(self, components: Components, halo: bool) -> list[np.ndarray]:
         """The three factors, stacked over widths; or, for small tiles, their summed Kronecker product."""
@@ -113,9 +105,7 @@ class Spreader:
         cross = np.empty_like(data) if signal else data
         size = max(1, _BATCH_VALUES // (2 * len(tiles) * self._values()))
         for some in (slice(start, start + size) for start in range(0, images.shape[1], size)):
-            parts = (
-                _expand(self._kernels[n], source[:, some]) for n, source in zip(names, sources, strict=True)
-            )
+            parts = (_expand(self._kernels[n], source[:, some]) for n, source in zip(names, sources, strict=True))
             latent = reduce(_add, (np.multiply(p, g, out=p) for p, g in zip(parts, targets, strict=True)))
             data[:, some] = tiling.by_tile(apply_factors(self._psf_out, latent))
             if signal:

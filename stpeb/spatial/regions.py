@@ -58,13 +58,7 @@ class JointSolver:
         self.space = ModeSpace(setup.space.runtime, tiling, np.ones(setup.grid.size), side_mm, count)
 
     def solve(
-        self,
-        fit: SpatialFit,
-        effect: np.ndarray,
-        regions: Sequence[np.ndarray],
-        gamma: float,
-        draws: int,
-        keep: bool,
+        self, fit: SpatialFit, effect: np.ndarray, regions: Sequence[np.ndarray], gamma: float, draws: int, keep: bool
     ) -> JointFit:
         """``regions`` are arrays of voxel numbers."""
         grid, runtime = self.setup.grid, self.space.runtime
@@ -98,8 +92,6 @@ def _solve(
     for voxels, count in zip(regions, above, strict=True):
         mean, sd = joint.average(voxels)
         chance = float(special.ndtr((mean - gamma) / sd) if sd else mean > gamma)
-        rows.append(
-            {"voxels": len(voxels), "mean": mean, "sd": sd, "p_mean": chance, "p_every": count / draws}
-        )
+        rows.append({"voxels": len(voxels), "mean": mean, "sd": sd, "p_mean": chance, "p_every": count / draws})
     images = np.array(kept) if keep else None
     return JointFit(joint.mean, joint.log_evidence, lower.shape[0], factor.library, rows, images)

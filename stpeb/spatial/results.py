@@ -38,12 +38,7 @@ def describe(
     rows = zip(components, values * scale, errors * scale, strict=True)
     return {
         "hyperparameters": [
-            {
-                "weight": c.weight,
-                "fwhm_mm": np.round(c.fwhm_mm, 3).tolist(),
-                "variance": h,
-                "standard_error": se,
-            }
+            {"weight": c.weight, "fwhm_mm": np.round(c.fwhm_mm, 3).tolist(), "variance": h, "standard_error": se}
             for c, h, se in rows
         ],
         "converged": estimate.converged,

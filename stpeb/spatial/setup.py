@@ -112,9 +112,7 @@ class Setup:
         components = noise_components(self.grid, self.noise_fwhm_mm)
         reduction = self.reduce(self.residuals, np.ones(self.grid.size))
         every = max(1, self.tiling.count // max(_SAMPLED_TILES, _NOISE_TILE_IMAGES // len(self.residuals)))
-        likelihood = self.likelihood(
-            reduction, {NOISE: np.ones(self.grid.shape)}, (), components, np.s_[::every]
-        )
+        likelihood = self.likelihood(reduction, {NOISE: np.ones(self.grid.shape)}, (), components, np.s_[::every])
         estimate = likelihood.maximise(self.settings.em_tolerance, "EM for the noise")
         summary = {
             "correlation_fwhm_mm": list(self.noise_fwhm_mm),
@@ -132,7 +130,5 @@ class Setup:
         gaussian = LocalMean(self.grid, _POOLING_WIDTHS * finest)
         regions = float((1 / gaussian.mass).sum())
         if "grey" in self.shapes and self.settings.pool_along_grey:
-            return GraphMean(
-                self.grid, self.shapes["grey"][self.grid.mask], _POOLING_WIDTHS * finest
-            ), regions
+            return GraphMean(self.grid, self.shapes["grey"][self.grid.mask], _POOLING_WIDTHS * finest), regions
         return gaussian, regions

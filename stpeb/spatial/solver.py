@@ -12,9 +12,7 @@ from stpeb.spatial.volume import Volume
 from stpeb.spatial.windows import Counts
 
 
-def fit_contrast(
-    setup: Setup, effect: np.ndarray, variance: np.ndarray, label: str = "the effect"
-) -> SpatialFit:
+def fit_contrast(setup: Setup, effect: np.ndarray, variance: np.ndarray, label: str = "the effect") -> SpatialFit:
     """The posterior of θ given an effect image and its classical variance, both (voxels,)."""
     sd = np.sqrt(variance * setup.pooling)
     unit = float(np.median(sd))
@@ -62,9 +60,7 @@ def fit_contrast(
     )
 
 
-def _window_size(
-    setup: Setup, reduction: Reduction, prior: Prior, variance: np.ndarray, sd: np.ndarray
-) -> Counts:
+def _window_size(setup: Setup, reduction: Reduction, prior: Prior, variance: np.ndarray, sd: np.ndarray) -> Counts:
     """The smallest window that is adequate for a typical tile and for the one with the most signal."""
     ladder, tiling = setup.plan.ladder, setup.tiling
     if len(ladder) == 1:
@@ -72,9 +68,7 @@ def _window_size(
     order = np.argsort(tiling.split(variance / sd**2)[:-1].sum(axis=1), kind="stable")
     tiles = order[[3 * len(order) // 4, -1]]
     inside, variances = tiling.split(np.ones(len(sd), bool)), tiling.split(variance)
-    trials = reduction.trial_windows(
-        prior.weights, prior.components + setup.noise, WHITE_FLOOR, ladder, tiles
-    )
+    trials = reduction.trial_windows(prior.weights, prior.components + setup.noise, WHITE_FLOOR, ladder, tiles)
     sizes = [
         smallest_adequate(explained[:, inside[tile]], variances[tile, inside[tile]], setup.settings.tolerance)
         for tile, explained in zip(tiles, trials, strict=True)

@@ -27,7 +27,7 @@ class Box(NamedTuple):
         """(tiles, 3), in lexicographic order."""
         return np.array(list(itertools.product(*map(range, self.low, np.add(self.high, 1)))))
 
-    def index(self, offset: np.ndarray) -> int:
+    def number(self, offset: np.ndarray) -> int:
         return int(np.ravel_multi_index(tuple(offset - self.low), tuple(self.shape)))
 
 

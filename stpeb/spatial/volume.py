@@ -25,9 +25,7 @@ class Volume:
     def _draw(self, components: Components, rng: np.random.Generator) -> np.ndarray:
         total = np.zeros(self.whole.shape)
         for c in components:
-            total += (
-                np.sqrt(c.variance) * self.weights[c.weight] * correlated_draw(self.whole, c.fwhm_mm, rng)
-            )
+            total += np.sqrt(c.variance) * self.weights[c.weight] * correlated_draw(self.whole, c.fwhm_mm, rng)
         return total
 
     def signal_draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -26,14 +26,14 @@ class WindowLayout:
         self.starts = np.r_[0, sizes.cumsum()]
         self.position = np.repeat(np.arange(len(sizes)), sizes)
         self.mode = np.arange(self.size) - self.starts[self.position]
-        self.near_index = np.array([self.near.index(offset) for offset in self.offsets])
+        self.near_index = np.array([self.near.number(offset) for offset in self.offsets])
         self.gathers = [self._gather(position) for position in range(1, len(sizes))]
 
     def _gather(self, position: int) -> np.ndarray:
         """Where, in a neighbour's forward blocks, its rows of the window's upper triangle lie."""
         first = self.starts[position]
         apart = self.offsets[position:] - self.offsets[position]
-        block = np.array([self.forward.index(offset) for offset in apart])[self.position[first:] - position]
+        block = np.array([self.forward.number(offset) for offset in apart])[self.position[first:] - position]
         rows = np.arange(self.starts[position + 1] - first)
         return (block * self.face + rows[:, None]) * self.face + self.mode[first:]
 

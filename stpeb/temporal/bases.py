@@ -11,17 +11,13 @@ _AREA = 1 - 1 / _UNDERSHOOT_RATIO
 def hrf(times_s: np.ndarray) -> np.ndarray:
     """Two gamma densities over 32 s, of unit area: the response to an impulse worth one second."""
     t = np.clip(times_s, 0.0, None, dtype=float)
-    peak, undershoot = (
-        t ** (k - 1) * np.exp(-t) / special.gamma(k) for k in (_PEAK_SHAPE, _UNDERSHOOT_SHAPE)
-    )
+    peak, undershoot = (t ** (k - 1) * np.exp(-t) / special.gamma(k) for k in (_PEAK_SHAPE, _UNDERSHOOT_SHAPE))
     return (peak - undershoot / _UNDERSHOOT_RATIO) * (t <= _LENGTH_S) / _AREA
 
 
 def _step_response(times_s: np.ndarray) -> np.ndarray:
     t = np.clip(times_s, 0, _LENGTH_S)
-    return (
-        special.gammainc(_PEAK_SHAPE, t) - special.gammainc(_UNDERSHOOT_SHAPE, t) / _UNDERSHOOT_RATIO
-    ) / _AREA
+    return (special.gammainc(_PEAK_SHAPE, t) - special.gammainc(_UNDERSHOOT_SHAPE, t) / _UNDERSHOOT_RATIO) / _AREA
 
 
 def event_response(times_s: np.ndarray, events: np.ndarray) -> np.ndarray:

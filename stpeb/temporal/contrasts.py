@@ -36,9 +36,7 @@ def named_expressions(contrasts: str | Mapping[str, str] | Iterable[str]) -> dic
                 "has up to 100 letters, digits and _ . + -"
             )
         if not isinstance(expression, str):
-            raise InputError(
-                f"Contrast '{name}' must be a text such as 'a-b', not {type(expression).__name__}."
-            )
+            raise InputError(f"Contrast '{name}' must be a text such as 'a-b', not {type(expression).__name__}.")
         if clash := [other for other in named if other.casefold() == name.casefold()]:
             raise InputError(f"The contrasts '{clash[0]}' and '{name}' would share file names. Rename one.")
         named[name] = expression
@@ -143,16 +141,12 @@ class _Parser:
 
     def names_at(self, start: int) -> list[str]:
         """The stretches of text from here that spell a column's name, longest first."""
-        found = {
-            self.text[start : start + len(column)] for column in self.columns if self.spells(column, start)
-        }
+        found = {self.text[start : start + len(column)] for column in self.columns if self.spells(column, start)}
         return sorted(found, key=len, reverse=True)
 
     def spells(self, column: str, start: int) -> bool:
         end = start + len(column)
-        return self.text[start:end].lower() == column.lower() and not re.match(
-            r"[\w.]", self.text[end : end + 1]
-        )
+        return self.text[start:end].lower() == column.lower() and not re.match(r"[\w.]", self.text[end : end + 1])
 
     def column(self, word: str) -> np.ndarray:
         matches = [word] if word in self.columns else [c for c in self.columns if c.lower() == word.lower()]

@@ -77,18 +77,14 @@ def task_regressors(events: Sequence[Columns], runs: Sequence[Run]) -> tuple[dic
         parts = []
         for conditions, run in zip(events, runs, strict=True):
             assert run.tr_s is not None
-            parts.append(
-                event_response(np.arange(run.scans) * run.tr_s, conditions.get(name, np.empty((0, 2))))
-            )
+            parts.append(event_response(np.arange(run.scans) * run.tr_s, conditions.get(name, np.empty((0, 2)))))
         columns[name] = np.concatenate(parts)
     peaks = [column.max() for column in columns.values() if column.max() > 0]
     divisor = float(np.median(peaks)) if peaks else 1.0
     return {name: column / divisor for name, column in columns.items()}, divisor
 
 
-def build_design(
-    task: Columns, confounds: Sequence[Columns], runs: Sequence[Run], high_pass_s: float | None
-) -> Design:
+def build_design(task: Columns, confounds: Sequence[Columns], runs: Sequence[Run], high_pass_s: float | None) -> Design:
     """Add to the task's columns each run's centred confounds, its drift and, unless spanned, its constant."""
     names, blocks, constants = list(task), [], []
     suffixes = [f"_run{number}" if len(runs) > 1 else "" for number in range(1, len(runs) + 1)]

@@ -62,17 +62,11 @@ def fit_classical(
     model = Decomposition(whiten(design.matrix))
     estimators, dof = model.estimators(contrasts), len(design.matrix) - model.rank
     free = 1 - (model.basis**2).sum(axis=1)
-    bands = (
-        _bands(design, model, estimators, free)
-        if serial and dof >= _LEAST_BAND_DOF
-        else np.empty((0, len(free)))
-    )
+    bands = _bands(design, model, estimators, free) if serial and dof >= _LEAST_BAND_DOF else np.empty((0, len(free)))
     sampler = _residual_sampler(model, bands[-1] if len(bands) else None, min(dof, RESIDUAL_IMAGES))
     if len(bands):
         bands[-1] = (sampler**2).sum(axis=0)
-    folds = (bands[:, None] * (np.arange(len(free)) % _FOLDS == np.arange(_FOLDS)[:, None])).reshape(
-        -1, len(free)
-    )
+    folds = (bands[:, None] * (np.arange(len(free)) % _FOLDS == np.arange(_FOLDS)[:, None])).reshape(-1, len(free))
 
     linear = np.vstack([estimators, sampler])
     quadratic = np.vstack([np.full(len(free), 1 / dof), folds])
@@ -81,9 +75,7 @@ def fit_classical(
     size = max(256, _BLOCK_VALUES // len(free))
     for start in range(0, len(voxels), size):
         white = whiten(read(voxels[start : start + size]))
-        out[:, place[start : start + size]] = np.vstack(
-            [linear @ white, quadratic @ model.residuals(white) ** 2]
-        )
+        out[:, place[start : start + size]] = np.vstack([linear @ white, quadratic @ model.residuals(white) ** 2])
 
     effect, residuals, (mean_square,), powers = np.split(out, np.cumsum([len(estimators), len(sampler), 1]))
     levels = np.ones((len(contrasts) + 1, grid.size))
@@ -91,9 +83,7 @@ def fit_classical(
         relative = (powers / np.maximum(mean_square, 1e-300)).reshape(len(bands), _FOLDS, -1)
         levels = _band_levels(grid, relative, (folds @ free).reshape(len(bands), _FOLDS, 1))
     variance = (estimators**2).sum(axis=1)[:, None] * mean_square * levels[:-1]
-    return ClassicalFit(
-        effect.copy(), variance, dof, mean_square.copy(), residuals.copy(), levels[-1], serial
-    )
+    return ClassicalFit(effect.copy(), variance, dof, mean_square.copy(), residuals.copy(), levels[-1], serial)
 
 
 def _pooled_serial(series: np.ndarray, design: Design) -> tuple[Estimate, ...]:
@@ -107,12 +97,8 @@ def _pooled_serial(series: np.ndarray, design: Design) -> tuple[Estimate, ...]:
 def _bands(design: Design, model: Decomposition, estimators: np.ndarray, free: np.ndarray) -> np.ndarray:
     """How much each whitened cosine coefficient counts for each contrast and, last, for the task as a whole."""
     task = model.estimators(np.eye(len(design.names))[: design.n_task]) ** 2
-    power = np.vstack(
-        [estimators**2, (task / np.maximum(task.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)]
-    )
-    bands = np.hstack(
-        [ndimage.gaussian_filter1d(power[:, run], _BAND_SMOOTHING) for run in design.run_slices]
-    )
+    power = np.vstack([estimators**2, (task / np.maximum(task.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)])
+    bands = np.hstack([ndimage.gaussian_filter1d(power[:, run], _BAND_SMOOTHING) for run in design.run_slices])
     return (bands + 1e-6 * bands.max(axis=1, keepdims=True) + 1e-300) * (free > 1e-6)
 
 

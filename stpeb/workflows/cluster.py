@@ -63,9 +63,7 @@ def _active_client() -> Any:
 
 
 @contextmanager
-def open_runtime(
-    workers: int | None, scheduler: str | None, client: Any, progress: bool
-) -> Iterator[Runtime]:
+def open_runtime(workers: int | None, scheduler: str | None, client: Any, progress: bool) -> Iterator[Runtime]:
     """Use ``client`` or the one that is active, unless told to start or join a cluster. BLAS gets one thread."""
     with ExitStack() as stack:
         if workers is not None:

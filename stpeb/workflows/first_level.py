@@ -117,26 +117,15 @@ def fit(
 
     with open_runtime(workers, scheduler, client, not quiet) as runtime:
         reading = study.read(progress=not quiet)
-        if labels is not None and (
-            lost := np.setdiff1d(labels, np.r_[0, labels[reading.grid.mask]]).tolist()
-        ):
-            study.notes.append(
-                f"Regions {', '.join(map(str, lost))} lie outside the mask, and were left out."
-            )
+        if labels is not None and (lost := np.setdiff1d(labels, np.r_[0, labels[reading.grid.mask]]).tolist()):
+            study.notes.append(f"Regions {', '.join(map(str, lost))} lie outside the mask, and were left out.")
         effects = _effects(study, reading)
         if basis == "local":
             fits, shared = spatial_stage.fit_local(runtime, effects, settings, gamma, request)
         else:
             fits, shared = spatial_stage.fit_global(runtime, effects, settings, gamma, study.notes), {}
 
-    inputs = {
-        "images": images,
-        "events": events,
-        "design": design,
-        "confounds": confounds,
-        "mask": mask,
-        "gm": gm,
-    }
+    inputs = {"images": images, "events": events, "design": design, "confounds": confounds, "mask": mask, "gm": gm}
     recorded = {
         **{name: name_of(value) for name, value in inputs.items()},
         "tr": [run.tr_s for run in study.runs] if study.design.is_series else None,
@@ -206,6 +195,4 @@ def _result(
         "repairs": study.notes,
     }
     columns = dict(zip(design.names, design.matrix.T, strict=True))
-    return Result(
-        maps, study.space.image(grid.mask), plain(summary), columns, study.space.image(reading.background)
-    )
+    return Result(maps, study.space.image(grid.mask), plain(summary), columns, study.space.image(reading.background))

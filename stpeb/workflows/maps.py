@@ -13,9 +13,7 @@ from stpeb.spatial.results import SpatialFit
 CONFIDENT = 0.95
 
 
-def classical_maps(
-    effect: np.ndarray, variance: np.ndarray, dof: float | np.ndarray
-) -> dict[str, np.ndarray]:
+def classical_maps(effect: np.ndarray, variance: np.ndarray, dof: float | np.ndarray) -> dict[str, np.ndarray]:
     t = effect / np.sqrt(variance)
     return {"effect": effect, "variance": variance, "t": t, "z": t_to_z(t, dof)}
 

@@ -14,9 +14,7 @@ def choice(option: str, value: Any, allowed: Collection[str]) -> str:
     return value
 
 
-def numbers(
-    option: str, value: Any, counts: Collection[int], low: float, high: float, hint: str
-) -> tuple[float, ...]:
+def numbers(option: str, value: Any, counts: Collection[int], low: float, high: float, hint: str) -> tuple[float, ...]:
     """Numbers from ``low`` to ``high``, given as a number, a sequence, or a comma-separated text."""
     try:
         parsed = np.array(value.split(",") if isinstance(value, str) else value, float).ravel()

@@ -58,9 +58,7 @@ class Result:
             for name, image in {"mask": self.mask, **self._extra_images}.items():
                 nib.save(image, folder / f"{name}.nii.gz")
             matrix, header = np.column_stack(list(self._design.values())), "\t".join(self._design)
-            np.savetxt(
-                folder / "design.tsv", matrix, "%.10g", "\t", header=header, comments="", encoding="utf-8"
-            )
+            np.savetxt(folder / "design.tsv", matrix, "%.10g", "\t", header=header, comments="", encoding="utf-8")
             text = json.dumps(self.summary, indent=2, ensure_ascii=False, allow_nan=False)
             (folder / SUMMARY).write_text(text + "\n", encoding="utf-8")
             if report:

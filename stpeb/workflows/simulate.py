@@ -9,7 +9,7 @@ import pandas as pd
 from stpeb.io.images import Source, Space, resample
 from stpeb.io.masks import mni_grey_matter
 from stpeb.operators.gaussian import correlated_draw, point_spread
-from stpeb.operators.grid import Grid
+from stpeb.operators.grid import Grid, triple
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +62,12 @@ def simulate_pet(
     grid = anatomy.grid
     widths = psf_fwhm_mm * (np.array(grid.shape) > 1)
     everywhere = Grid(np.ones(grid.shape, bool), grid.voxel_mm)
-    psf = point_spread(everywhere, widths)
+    psf = point_spread(everywhere, triple(widths))
     flow = 20 * anatomy.mask + 40 * anatomy.grey
     rest, change = ((psf @ volume.ravel()).reshape(grid.shape) for volume in (flow, effect))
     series = np.empty((*grid.shape, scans), np.float32, "F")
     for scan in range(scans):
         series[..., scan] = (
-            rest + scan % 2 * change + noise_sd * correlated_draw(grid, np.sqrt(2) * widths, rng)
+            rest + scan % 2 * change + noise_sd * correlated_draw(grid, triple(np.sqrt(2) * widths), rng)
         )
     return anatomy.space.image(series), pd.DataFrame({"condition": np.resize(["rest", "task"], scans)})

@@ -56,9 +56,7 @@ def read_settings(
         hint = "one width or three, from 0 to 40 mm, or auto"
         psf = triple(options.numbers("--psf-fwhm", psf_fwhm, (1, 3), 0, 40, hint))
     if prior_fwhm is not None:
-        widths = options.numbers(
-            "--prior-fwhm", prior_fwhm, range(1, 9), 0, 200, "up to 8 widths of 0 to 200 mm"
-        )
+        widths = options.numbers("--prior-fwhm", prior_fwhm, range(1, 9), 0, 200, "up to 8 widths of 0 to 200 mm")
         widths = tuple(sorted(set(widths)))
     return Settings(
         adaptive=prior == "adaptive",
@@ -71,12 +69,7 @@ def read_settings(
 
 
 def check_global(settings: Settings) -> None:
-    if (
-        settings.adaptive
-        or len(settings.prior_fwhm_mm or ()) > 1
-        or settings.tile_mm
-        or not settings.psf_fwhm_mm
-    ):
+    if settings.adaptive or len(settings.prior_fwhm_mm or ()) > 1 or settings.tile_mm or not settings.psf_fwhm_mm:
         raise InputError(
             "--basis global is the paper's model: a stationary prior of one width, a given PSF and no tiles. "
             "Remove --prior, --tile-mm, --psf-fwhm auto and all but one --prior-fwhm."
@@ -84,11 +77,7 @@ def check_global(settings: Settings) -> None:
 
 
 def fit_local(
-    runtime: Runtime,
-    effects: Effects,
-    settings: Settings,
-    gamma: float | None,
-    joint: JointRequest | None = None,
+    runtime: Runtime, effects: Effects, settings: Settings, gamma: float | None, joint: JointRequest | None = None
 ) -> tuple[dict[str, Posterior], dict[str, Any]]:
     """Each contrast's posterior, and the summary of the noise."""
     setup = Setup(
@@ -148,10 +137,8 @@ def fit_global(
     grid = effects.grid
     grey = np.ones(grid.size) if effects.grey is None else effects.grey[grid.mask]
     (width,) = settings.prior_fwhm_mm or (_PAPER_FWHM_MM,)
-    psf = triple(settings.psf_fwhm_mm * (np.array(grid.shape) > 1))
-    modes = delayed(GlobalModes)(
-        runtime.put(grid), runtime.put(grey), width, psf, settings.modes or _PAPER_MODES
-    )
+    psf = triple(np.array(settings.psf_fwhm_mm) * (np.array(grid.shape) > 1))
+    modes = delayed(GlobalModes)(runtime.put(grid), runtime.put(grey), width, psf, settings.modes or _PAPER_MODES)
     tasks = []
     for effect, variance in effects.images.values():
         draws = effects.residuals * np.sqrt(variance / effects.mean_square / effects.level)
@@ -163,6 +150,5 @@ def fit_global(
             "Use a smaller --mask, more --modes, or --basis local."
         )
     return {
-        name: posterior_maps(fit, gamma, grid, effects.space)
-        for name, fit in zip(effects.images, fits, strict=True)
+        name: posterior_maps(fit, gamma, grid, effects.space) for name, fit in zip(effects.images, fits, strict=True)
     }

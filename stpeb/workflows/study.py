@@ -68,9 +68,7 @@ class Study:
             source.require_grid(self.sources[0])
         self.space = self.sources[0].space
         if bool(as_list(events)) == (design is not None):
-            raise InputError(
-                "Give either --events, one file a run, or --design, a table with one row a scan."
-            )
+            raise InputError("Give either --events, one file a run, or --design, a table with one row a scan.")
         self.runs = self._runs(is_series=design is None or tr is not None, tr=tr)
         self.regressor_divisor = 1.0
         if design is None:
@@ -80,9 +78,7 @@ class Study:
             task = read_design(table, list(expressions.values()), self.notes)
         self.design = build_design(task, self._confounds(as_list(confounds)), self.runs, high_pass)
         model = Decomposition(self.design.matrix)
-        self.contrasts = {
-            n: contrast_weights(n, text, self.design.names, model) for n, text in expressions.items()
-        }
+        self.contrasts = {n: contrast_weights(n, text, self.design.names, model) for n, text in expressions.items()}
         self.scale = scale or ("voxel" if self.design.is_series else "none")
         self.mask = None if mask is None else read_mask(mask, self.sources[0], self.notes)
         no_gm = gm is None or (isinstance(gm, str) and gm.lower() == "none")
@@ -95,23 +91,17 @@ class Study:
         if max(counts) == 1:
             return [Run(len(counts), repetition_time(self.sources[0], tr, self.notes))]
         if min(counts) == 1:
-            raise InputError(
-                f"{self.sources[counts.index(1)].name} is one scan among 4D runs. Give only runs."
-            )
+            raise InputError(f"{self.sources[counts.index(1)].name} is one scan among 4D runs. Give only runs.")
         return [Run(source.count, repetition_time(source, tr, self.notes)) for source in self.sources]
 
     def _one_a_run(self, tables: list[Any], option: str) -> None:
         if len(tables) != len(self.runs):
-            raise InputError(
-                f"{option} has {len(tables)} file(s) for {len(self.runs)} run(s). Give one a run."
-            )
+            raise InputError(f"{option} has {len(tables)} file(s) for {len(self.runs)} run(s). Give one a run.")
 
     def _table(self, source: Any, scans: int) -> Table:
         table = read_table(source, self.notes)
         if len(table) != scans:
-            raise InputError(
-                f"{table.source} has {len(table)} rows for {scans} scans. Give it one row a scan."
-            )
+            raise InputError(f"{table.source} has {len(table)} rows for {scans} scans. Give it one row a scan.")
         return table
 
     def _events(self, tables: list[Any]) -> list[dict[str, np.ndarray]]:
@@ -122,9 +112,7 @@ class Study:
             events.append(read_events(table, self.notes))
             onsets, end = np.vstack(list(events[-1].values()))[:, 0], run.scans * (run.tr_s or 0)
             late = int((onsets >= end).sum())
-            message = (
-                f"{table.source}: {late} of {len(onsets)} events start after the run's end at {end:g} s."
-            )
+            message = f"{table.source}: {late} of {len(onsets)} events start after the run's end at {end:g} s."
             if late > 0.9 * len(onsets):
                 raise InputError(f"{message} Give onsets in seconds, and check --tr.")
             if late:
@@ -147,7 +135,7 @@ class Study:
             divisors = self._scan_divisors(series)
             faults = {"not finite": ~series.finite, "constant": ~series.varying}
             if self.scale == "voxel":
-                faults["mean not above zero"] = (series.run_means <= 0).any(axis=0)
+                faults["mean not above zero"] = series.run_means.min(axis=0) <= 0
             excluded: dict[str, int] = {}
             for cause, bad in faults.items():
                 mask = self._exclude(mask, bad, cause, excluded)
@@ -181,9 +169,7 @@ class Study:
                 "as many negative values as positive. For centred data or contrast images use --scale none."
             )
         if self.scale == "grand-mean":
-            return np.concatenate(
-                [np.full(len(signal[s]), signal[s].mean() / 100) for s in self.design.run_slices]
-            )
+            return np.concatenate([np.full(len(signal[s]), signal[s].mean() / 100) for s in self.design.run_slices])
         return signal / 100 if self.scale == "proportional" else np.ones(len(signal))
 
     def _exclude(self, mask: np.ndarray, bad: np.ndarray, cause: str, excluded: dict[str, int]) -> np.ndarray:

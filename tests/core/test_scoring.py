@@ -44,9 +44,7 @@ def test_information_is_exact_or_unbiased(rng):
     relative = np.linalg.solve(components.sum(axis=0), components)
     expected = 3 * np.einsum("aij,bji->ab", relative, relative)
     np.testing.assert_allclose(dense_score(components.sum(axis=0), components, samples).information, expected)
-    probed = dense_score(
-        components.sum(axis=0), components, samples, probes=rng.choice([-1.0, 1.0], (12, 20_000))
-    )
+    probed = dense_score(components.sum(axis=0), components, samples, probes=rng.choice([-1.0, 1.0], (12, 20_000)))
     np.testing.assert_allclose(probed.information, expected, atol=0.01 * expected.max())
 
 

@@ -8,12 +8,7 @@ from stpeb import InputError
 from stpeb.io.regressors import read_confounds, read_design, read_events
 from stpeb.io.tables import read_table
 
-ROWS = [
-    ["onset", "duration", "trial_type"],
-    ["1.5", "2", "café au lait"],
-    ["10", "0.25", "go"],
-    ["20", "0", "go"],
-]
+ROWS = [["onset", "duration", "trial_type"], ["1.5", "2", "café au lait"], ["10", "0.25", "go"], ["20", "0", "go"]]
 
 
 @pytest.fixture
@@ -41,28 +36,18 @@ def test_events_read_alike_however_they_were_saved(
     path = tmp_path_factory.mktemp("tables") / "events.tsv"
     path.write_bytes((text.replace(".", ",") if delimiter == ";" else text).encode(encoding))
     events = read_events(read_table(path, []), [])
-    assert {k: v.tolist() for k, v in events.items()} == {
-        "café au lait": [[1.5, 2]],
-        "go": [[10, 0.25], [20, 0]],
-    }
+    assert {k: v.tolist() for k, v in events.items()} == {"café au lait": [[1.5, 2]], "go": [[10, 0.25], [20, 0]]}
 
 
 def test_design_columns(table):
     notes = []
     columns = read_design(table("scan\tcondition\tdose\n1\ton\t0.5\n2\toff\t2\n3\ton\t1\n"), [], notes)
-    assert {k: v.tolist() for k, v in columns.items()} == {
-        "on": [1, 0, 1],
-        "off": [0, 1, 0],
-        "dose": [0.5, 2, 1],
-    }
+    assert {k: v.tolist() for k, v in columns.items()} == {"on": [1, 0, 1], "off": [0, 1, 0], "dose": [0.5, 2, 1]}
     assert "'scan'" in notes[0]
 
 
 def test_a_running_number_stays_if_it_is_a_trend_or_is_asked_for(table):
-    assert list(read_design(table("time\tload\tscan\n1\t1\t1\n2\t2\t2\n3\t3\t3\n"), ["2*load"], [])) == [
-        "time",
-        "load",
-    ]
+    assert list(read_design(table("time\tload\tscan\n1\t1\t1\n2\t2\t2\n3\t3\t3\n"), ["2*load"], [])) == ["time", "load"]
 
 
 def test_levels_shared_by_two_columns_get_their_columns_name():

@@ -1,9 +1,9 @@
+import gallery
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import gallery
 from stpeb.core.scoring import Estimate, Score
 from stpeb.operators.gaussian import LocalMean
 from stpeb.operators.grid import Grid

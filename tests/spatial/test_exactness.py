@@ -28,14 +28,7 @@ def test_all_modes_in_one_window_give_the_dense_solution(rng, psf_mm, tile_mm):
     effect = noise + head.prior_draw(5, 5, rng)[grid.mask]
     options = {"psf_fwhm_mm": psf_mm, "prior_fwhm_mm": (4, 9), "tile_mm": tile_mm, "modes": 1000}
     setup, fit = gallery.spatial_fit(
-        grid,
-        effect,
-        residuals,
-        head.grey,
-        adaptive=False,
-        em_tolerance=1e-15,
-        double_precision=True,
-        **options,
+        grid, effect, residuals, head.grey, adaptive=False, em_tolerance=1e-15, double_precision=True, **options
     )
 
     standard = dense.SpatialModel(grid, psf_mm, {NOISE: np.ones(grid.shape)})
@@ -103,9 +96,7 @@ def test_default_windows_are_close_to_the_exact_posterior(rng, case, adaptive):
     truth = sum(head.prior_draw(width, sd, rng) for width, sd in signal_parts.items())
     blur = dense.psf(np.argwhere(grid.mask), np.argwhere(np.ones(shape)), grid.voxel_mm, blur_mm)
     effect = blur @ truth.ravel() + noise
-    setup, fit = gallery.spatial_fit(
-        grid, effect, residuals, head.grey, psf_fwhm_mm=(psf_mm,) * 3, adaptive=adaptive
-    )
+    setup, fit = gallery.spatial_fit(grid, effect, residuals, head.grey, psf_fwhm_mm=(psf_mm,) * 3, adaptive=adaptive)
     assert (setup.tiling.lattice > 3).sum() >= 2
 
     model = dense.SpatialModel(grid, setup.psf_fwhm_mm, fit.weights)
@@ -132,24 +123,15 @@ def test_each_tile_has_the_exact_posterior_given_its_windows_modes(shape, tile, 
     components = (Component("grey", (4, 5, 6), 2), Component("grey", (9, 9, 9)), Component(NOISE, (5, 5, 5)))
     tiling, sd, effect = Tiling(grid, tile, psf), weights[NOISE][mask], rng.standard_normal(grid.size)
     counts = tuple(min(n, tiling.voxels) for n in (face + 3, face, max(face - 1, 1), 1))
-    reduction = Reduction(
-        ModeSpace(Runtime(), tiling, 1 / sd, (6, 6, 6), counts[0]), effect[None], sd, np.float64
-    )
+    reduction = Reduction(ModeSpace(Runtime(), tiling, 1 / sd, (6, 6, 6), counts[0]), effect[None], sd, np.float64)
     moments = reduction.posterior(weights, components, floor=0.01, counts=counts, label="")
 
     (basis,) = reduction.runtime.gather([reduction.basis])
-    model, tile_of = (
-        dense.SpatialModel(grid, psf, weights),
-        tiling.join(np.indices((tiling.count, tiling.voxels))[0]),
-    )
+    model, tile_of = (dense.SpatialModel(grid, psf, weights), tiling.join(np.indices((tiling.count, tiling.voxels))[0]))
     cross = sum(c.variance * model.prior(c) for c in components[:2])[model.inside] @ model.blur.T
     covariance, vectors = model.covariance(components, 0.01), tiling.join(basis.vectors.swapaxes(1, 2))
     for index, centre in enumerate(tiling.coordinates):
-        near = [
-            (k, abs(at - centre).sum())
-            for k, at in enumerate(tiling.coordinates)
-            if abs(at - centre).max() <= 1
-        ]
+        near = [(k, abs(at - centre).sum()) for k, at in enumerate(tiling.coordinates) if abs(at - centre).max() <= 1]
         w = np.hstack([vectors[:, : counts[ring]] * (tile_of == k)[:, None] for k, ring in near])
         w = w[:, w.any(axis=0)]
         gain = cross @ w @ np.linalg.solve(w.T @ covariance @ w, w.T)
@@ -177,9 +159,7 @@ def test_the_papers_variant_is_its_equations_16_to_18(rng):
     grid, grey, voxels = head.grid, head.grey[head.mask], np.argwhere(head.mask)
     p = dense.psf(voxels, voxels, grid.voxel_mm, (6, 6, 0))
     q = np.outer(grey, grey) * dense.correlation(voxels, grid.voxel_mm, 4)
-    noise, *residuals = (
-        rng.standard_normal((9, grid.size)) + gallery.noise(grid, rng, 9, {4: 1}) * grey
-    ) @ p.T
+    noise, *residuals = (rng.standard_normal((9, grid.size)) + gallery.noise(grid, rng, 9, {4: 1}) * grey) @ p.T
     effect = noise + p @ head.prior_draw(4, 3, rng)[grid.mask]
     fit = GlobalModes(grid, grey, 4, (6, 6, 0), 30).fit(effect, np.array(residuals))
 

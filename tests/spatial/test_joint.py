@@ -3,13 +3,13 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import dense
+import gallery
 import nibabel as nib
 import numpy as np
 import pytest
 from scipy import linalg, sparse, stats
 
-import dense
-import gallery
 import stpeb
 from stpeb.core import sparse_factor
 from stpeb.spatial import regions

@@ -32,9 +32,7 @@ def test_expressions(text, expected):
 
 @given(st.dictionaries(st.sampled_from(COLUMNS), st.floats(0.01, 100) | st.floats(-100, -0.01), min_size=1))
 def test_any_weights_survive_being_written_out(expected):
-    assert weights("".join(f"{value:+}*{name}" for name, value in expected.items())) == pytest.approx(
-        expected
-    )
+    assert weights("".join(f"{value:+}*{name}" for name, value in expected.items())) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

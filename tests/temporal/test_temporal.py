@@ -98,20 +98,11 @@ def test_independent_scans_give_students_t_whatever_the_block_size(rng, monkeypa
 def test_scaling(rng, scale):
     image, _ = gallery.fmri(np.zeros((5, 4, 3)), rng, scans=8)
     series = image.get_fdata() * rng.uniform(0.9, 1.1, 8) * rng.uniform(0.9, 1.1, (5, 4, 3, 1))
-    study = Study(
-        type(image)(series, image.affine), {"c": "x"}, design=pd.DataFrame({"x": [0, 1] * 4}), scale=scale
-    )
+    study = Study(type(image)(series, image.affine), {"c": "x"}, design=pd.DataFrame({"x": [0, 1] * 4}), scale=scale)
     y = series.reshape(-1, 8)
     y = (
         y
         * 100
-        / {
-            "none": 100,
-            "grand-mean": y.mean(),
-            "voxel": y.mean(axis=1)[:, None],
-            "proportional": y.mean(axis=0),
-        }[scale]
+        / {"none": 100, "grand-mean": y.mean(), "voxel": y.mean(axis=1)[:, None], "proportional": y.mean(axis=0)}[scale]
     )
-    np.testing.assert_allclose(
-        study.read().classical.effect[0], (y[:, 1::2] - y[:, ::2]).mean(axis=1), atol=1e-3
-    )
+    np.testing.assert_allclose(study.read().classical.effect[0], (y[:, 1::2] - y[:, ::2]).mean(axis=1), atol=1e-3)

@@ -19,9 +19,7 @@ PRIORS = ["stationary", "adaptive"]
 def fit_pet(head, truth, rng, **options):
     scans, design = simulate_pet(head, truth, rng)
     images = {"mask": head.space.image(head.mask), "gm": head.space.image(head.grey)}
-    return stpeb.fit(
-        scans, design=design, contrasts="go=task-rest", psf_fwhm=8, quiet=True, **images, **options
-    )
+    return stpeb.fit(scans, design=design, contrasts="go=task-rest", psf_fwhm=8, quiet=True, **images, **options)
 
 
 @pytest.mark.parametrize("prior", PRIORS)
@@ -73,11 +71,7 @@ def test_constant_and_nan_voxels_are_masked_out_and_counted(study):
     data[7, 6, 4], data[6, 6, 4, 3], data[5, 6, 4, 0] = 50, np.nan, np.inf
     data[8, 6, 4] = 50 + np.arange(12) % 2
     result = stpeb.fit(**{**study, "images": nib.Nifti1Image(data, scans.affine)}, mask="brain.nii.gz")
-    assert result.summary["voxels"]["masked_out"] == {
-        "not finite": 2,
-        "constant": 1,
-        "fitted without error": 1,
-    }
+    assert result.summary["voxels"]["masked_out"] == {"not finite": 2, "constant": 1, "fitted without error": 1}
     assert not np.asarray(result.mask.dataobj)[5:9, 6, 4].any()
     assert all(np.isfinite(values(result, stat)).all() for stat in result.maps["go"])
 
@@ -85,14 +79,10 @@ def test_constant_and_nan_voxels_are_masked_out_and_counted(study):
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("factor", [-1e-6, 1e6])
 def test_maps_follow_the_contrasts_scale_and_sign(study, factor, prior):
-    result = stpeb.fit(
-        **{**study, "contrasts": {"a": "task-rest", "b": f"{factor}*(task-rest)"}}, prior=prior
-    )
+    result = stpeb.fit(**{**study, "contrasts": {"a": "task-rest", "b": f"{factor}*(task-rest)"}}, prior=prior)
     sd = values(result, "postsd", "a")
     np.testing.assert_allclose(values(result, "postsd", "b") / abs(factor), sd, rtol=1e-2)
-    assert (
-        np.abs(values(result, "postmean", "b") / factor - values(result, "postmean", "a")) <= 0.01 * sd
-    ).all()
+    assert (np.abs(values(result, "postmean", "b") / factor - values(result, "postmean", "a")) <= 0.01 * sd).all()
 
 
 def test_paths_objects_and_single_scans_are_the_same_input(study):
@@ -104,15 +94,11 @@ def test_paths_objects_and_single_scans_are_the_same_input(study):
 
 
 @pytest.mark.parametrize("prior", PRIORS)
-@pytest.mark.parametrize(
-    "region", [np.s_[7, 6, 3:5], np.s_[:, 6, 4], np.s_[:, 6], np.s_[::3, ::3, ::3]], ids=str
-)
+@pytest.mark.parametrize("region", [np.s_[7, 6, 3:5], np.s_[:, 6, 4], np.s_[:, 6], np.s_[::3, ::3, ::3]], ids=str)
 def test_tiny_thin_and_scattered_masks(study, region, prior):
     mask = np.zeros((14, 12, 8), np.uint8)
     mask[region] = 1
-    result = stpeb.fit(
-        **study, mask=nib.Nifti1Image(mask, nib.load("pet.nii.gz").affine), prior=prior, psf_fwhm=5
-    )
+    result = stpeb.fit(**study, mask=nib.Nifti1Image(mask, nib.load("pet.nii.gz").affine), prior=prior, psf_fwhm=5)
     assert np.isfinite(values(result, "logodds")).all()
     assert (values(result, "postsd")[region] > 0).all()
 

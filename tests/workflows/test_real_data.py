@@ -15,9 +15,7 @@ def positions(result, chosen):
 def test_pet_finds_the_hand_area(real_data):
     folder = real_data / "pet_motor"
     options = {"scale": "proportional", "gm": "mni", "psf_fwhm": 8, "quiet": True}
-    result = stpeb.fit(
-        folder / "pet.nii.gz", design=folder / "scans.tsv", contrasts="move=motor-baseline", **options
-    )
+    result = stpeb.fit(folder / "pet.nii.gz", design=folder / "scans.tsv", contrasts="move=motor-baseline", **options)
     t = values(result, "t")
     assert t.max() == pytest.approx(10.3, abs=0.05)
     assert positions(result, t == t.max()).tolist() == [[38, -28, 48]]
@@ -29,9 +27,7 @@ def test_pet_finds_the_hand_area(real_data):
 def test_fmri_finds_both_place_areas(real_data):
     folder = real_data / "fmri_localizer"
     contrast = "places=house+scene-face-body"
-    result = stpeb.fit(
-        folder / "bold.nii.gz", events=folder / "events.tsv", tr=2, contrasts=contrast, quiet=True
-    )
+    result = stpeb.fit(folder / "bold.nii.gz", events=folder / "events.tsv", tr=2, contrasts=contrast, quiet=True)
     found = positions(result, values(result, "ppm") > 0.95)
     for parahippocampal_mm in ((-23, -16, -9), (25, -14, -8)):  # in the scanner's coordinates
         assert (np.linalg.norm(found - parahippocampal_mm, axis=1) < 10).sum() >= 10
