@@ -8,9 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 import studies
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
 from threadpoolctl import threadpool_limits
 from validate import r_squared
 
+from stpeb.operators.gaussian import correlation
+from stpeb.spatial.model import NOISE, WHITE_FLOOR
+from stpeb.spatial.volume import Volume
 from stpeb.spatial.regions import JointSolver
 from stpeb.spatial.results import SpatialFit
 from stpeb.spatial.runtime import Runtime
@@ -34,14 +39,35 @@ class Problem:
         return setup, fit_contrast(setup, glm.effect[0], glm.variance[0])
 
 
+def unreduced_mean(setup: Setup, fit: SpatialFit, effect: np.ndarray) -> np.ndarray:
+    """The exact posterior mean of every voxel, by conjugate gradients."""
+    grid, sd = setup.grid, fit.weights[NOISE][setup.grid.mask]
+    volume = Volume(grid, setup.psf_fwhm_mm, fit.components, fit.weights)
+    noise = [(c.variance, correlation(grid, c.fwhm_mm)) for c in volume.noise]
+
+    def covariance(x: np.ndarray) -> np.ndarray:
+        signal = volume.psf @ volume.spread(volume.psf.T @ (x / sd)) / sd
+        return signal + WHITE_FLOOR * x + sum(variance * (d @ x) for variance, d in noise)
+
+    operator = LinearOperator((grid.size,) * 2, covariance, dtype=float)
+    solved, failed = cg(operator, effect / sd, rtol=1e-3, M=sparse.diags_array(1 / (1 + fit.prior_variance / sd**2)))
+    assert not failed
+    return volume.spread(volume.psf.T @ (solved / sd))[volume.inner.mask.ravel()]
+
+
 def joint() -> None:
-    """The windows against the joint solution, on the whole localizer."""
+    """The windows against the joint and the unreduced solutions, on the whole localizer."""
     problem = Problem(**{**studies.localizer(), "contrasts": "places=" + studies.LOCALIZER["places"]})
+    effect = problem.glm.effect[0]
     setup, fit = problem.fit()
-    exact = JointSolver(setup, Runtime().memory_bytes()).solve(fit, problem.glm.effect[0], [], 0, 50, keep=True)
+    print(f"Default windows, unreduced: r = {np.corrcoef(fit.mean, unreduced_mean(setup, fit, effect))[0, 1]:.3f}")
+    setup, fit = problem.fit(modes=10)
+    exact = JointSolver(setup, Runtime().memory_bytes()).solve(fit, effect, [], 0, 50, keep=True)
     ratio = np.sqrt(np.mean((exact.draws - exact.mean) ** 2 / fit.conditional_variance))
-    print(f"{exact.modes:,} modes by {exact.library}: means correlate {np.corrcoef(exact.mean, fit.mean)[0, 1]:.3f};")
-    print(f"the joint sd is {ratio:.3f} of the windows' (root mean square, 50 draws).")
+    print(
+        f"10 modes a tile, windows and joint ({exact.modes:,} modes): r = {np.corrcoef(exact.mean, fit.mean)[0, 1]:.3f}"
+    )
+    print(f"The joint sd is {ratio:.3f} of the windows' (root mean square, 50 draws).")
 
 
 def pooling() -> None:

@@ -10,17 +10,41 @@ from stpeb._version import __version__
 from stpeb.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
+    from stpeb import stats
+    from stpeb.hierarchy.fitting import PebFit, RemlFit, peb, reml
+    from stpeb.hierarchy.levels import Level
     from stpeb.workflows.demonstration import demo
     from stpeb.workflows.first_level import fit
     from stpeb.workflows.result import Result
 
-__all__ = ["ConvergenceWarning", "InputError", "Result", "__version__", "demo", "fit"]
+__all__ = [
+    "ConvergenceWarning",
+    "InputError",
+    "Level",
+    "PebFit",
+    "RemlFit",
+    "Result",
+    "__version__",
+    "demo",
+    "fit",
+    "peb",
+    "reml",
+    "stats",
+]
 
 # Imported on first use, so that `stpeb --help` and Dask workers do not load what they never call.
-_HOMES = {"Result": "workflows.result", "demo": "workflows.demonstration", "fit": "workflows.first_level"}
+_HOMES = {
+    "Level": "hierarchy.levels",
+    **dict.fromkeys(("PebFit", "RemlFit", "peb", "reml"), "hierarchy.fitting"),
+    "Result": "workflows.result",
+    "demo": "workflows.demonstration",
+    "fit": "workflows.first_level",
+}
 
 
 def __getattr__(name: str) -> Any:
+    if name == "stats":
+        return import_module("stpeb.stats")
     if name not in _HOMES:
         raise AttributeError(f"module 'stpeb' has no attribute {name!r}")
     return getattr(import_module(f"stpeb.{_HOMES[name]}"), name)

@@ -85,3 +85,25 @@ def maximise(known, components, second_moment, draws, start):
 
 def log_density(values, covariance):
     return stats.multivariate_normal(cov=covariance).logpdf(values)
+
+
+def hierarchy(y, designs, covariances, prior=None):
+    """Log evidence, means and covariances of every level, from the joint normal of all errors and parameters."""
+    sizes = [design.shape[1] for design in designs]
+    starts = np.r_[0, np.cumsum(sizes)]
+    maps = [np.eye(starts[-1])[starts[-2] :]]
+    for level in range(len(designs) - 2, -1, -1):
+        maps.insert(0, designs[level + 1] @ maps[0] + np.eye(starts[-1])[starts[level] : starts[level + 1]])
+    x, random = designs[0] @ maps[0], starts[-2] if prior is None else starts[-1]
+    spread = linalg.block_diag(np.empty((0, 0)), *covariances[1:], *([] if prior is None else [prior[1]]))
+    centre = np.r_[np.zeros(starts[-2]), np.zeros(sizes[-1]) if prior is None else prior[0]]
+    z, flat, y = x[:, :random], x[:, random:], y - x @ centre
+    inverse = np.linalg.inv(covariances[0] + z @ spread @ z.T)
+    top = np.linalg.inv(flat.T @ inverse @ flat)
+    p = inverse - inverse @ flat @ top @ flat.T @ inverse
+    evidence = np.linalg.slogdet(inverse)[1] + np.linalg.slogdet(top)[1] - y @ p @ y
+    evidence = (evidence - (len(y) - len(top)) * np.log(2 * np.pi)) / 2
+    mean = centre + np.r_[spread @ z.T @ p @ y, top @ flat.T @ inverse @ y]
+    cross = -spread @ z.T @ inverse @ flat @ top
+    cov = np.block([[spread - spread @ z.T @ p @ z @ spread, cross], [cross.T, top]])
+    return evidence, [m @ mean for m in maps], [m @ cov @ m.T for m in maps]

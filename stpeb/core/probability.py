@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import special
 
+KNOWN_DOF = 1e6  # stands for a variance that is known
+
 
 def exceedance(mean: np.ndarray, sd: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray]:
     """P(effect > γ) = 1 − Φ((γ − mean) / sd) and its log odds (Friston 2002 eq. 7).
@@ -32,3 +34,33 @@ def t_to_z(t: np.ndarray, dof: np.ndarray | float) -> np.ndarray:
     t, nu = np.asarray(t, float), np.asarray(dof, float)
     log_tail = _log_beta_tail(nu / 2, np.array(0.5), nu / (nu + t**2)) - np.log(2)
     return -np.sign(t) * special.ndtri_exp(log_tail)
+
+
+def f_to_z(f: np.ndarray, top_dof: np.ndarray | float, dof: np.ndarray | float) -> np.ndarray:
+    """The normal deviate with the same upper tail probability as F."""
+    top, nu = np.asarray(top_dof, float), np.asarray(dof, float)
+    ratio = top * np.asarray(f, float) / nu
+    upper, lower = (
+        _log_beta_tail(nu / 2, top / 2, 1 / (1 + ratio)),
+        _log_beta_tail(top / 2, nu / 2, ratio / (1 + ratio)),
+    )
+    return np.where(upper < lower, -special.ndtri_exp(upper), special.ndtri_exp(lower))
+
+
+def t_exceedance(mean: np.ndarray, scale: np.ndarray, dof: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray]:
+    """`exceedance` for a posterior that is Student's t."""
+    return exceedance(t_to_z((mean - gamma) / scale, dof), np.ones(np.shape(mean)), 0.0)
+
+
+def expected_false_share(ppm: np.ndarray, threshold: float) -> float:
+    """The posterior false discovery rate of the voxels above ``threshold``; never over 1 − ``threshold``."""
+    chosen = ppm[ppm > threshold]
+    return float(1 - chosen.mean(dtype=float)) if len(chosen) else 0.0
+
+
+def log_fdr(z: np.ndarray) -> np.ndarray:
+    """The natural log of Benjamini and Hochberg's adjusted one-sided p, finite however large z is."""
+    order = np.argsort(z, kind="stable")
+    adjusted = np.empty(len(z))
+    adjusted[order] = np.minimum.accumulate(special.log_ndtr(-z[order]) + np.log(len(z) / np.arange(len(z), 0, -1)))
+    return adjusted

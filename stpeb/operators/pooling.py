@@ -7,6 +7,7 @@ from stpeb.operators.factors import FWHM_PER_SIGMA
 from stpeb.operators.grid import Grid
 
 _LEAST_CONDUCTANCE = 0.02
+_LENGTH_PER_SIGMA = np.pi ** (1 / 6) / 2  # equates the kernels' effective volumes, 64πℓ³ and (4π)^1.5 σ³
 _TOLERANCE = 1e-2  # of the residual; the averages are then within 1% in 99% of voxels
 
 
@@ -26,18 +27,22 @@ def screened_laplacian(grid: Grid, conductance: np.ndarray, length_mm: float) ->
 class GraphMean:
     """An average that spreads through grey matter but hardly across sulci, ventricles or white matter.
 
-    Where all is grey, it spreads as far, in root mean square, as a Gaussian of ``fwhm_mm``.
+    Where all is grey, it averages away as much noise as a Gaussian of ``fwhm_mm``. It takes two solves:
+    the kernel of one is a spike with long tails, which both keeps noise and blurs.
     """
 
     def __init__(self, grid: Grid, grey: np.ndarray, fwhm_mm: float) -> None:
         import pyamg
 
         self._conductance = np.maximum(grey.astype(float), _LEAST_CONDUCTANCE)
-        matrix = screened_laplacian(grid, self._conductance, fwhm_mm / FWHM_PER_SIGMA / np.sqrt(2))
+        matrix = screened_laplacian(grid, self._conductance, _LENGTH_PER_SIGMA * fwhm_mm / FWHM_PER_SIGMA)
         # Plain aggregation is the one hierarchy whose set-up draws nothing from the global `np.random`.
         self._solver = pyamg.smoothed_aggregation_solver(matrix, smooth=None, improve_candidates=None)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """(..., voxels) to the same."""
-        rows = values.reshape(-1, values.shape[-1]) * self._conductance
-        return np.reshape([self._solver.solve(row, tol=_TOLERANCE, accel="cg") for row in rows], values.shape)
+        rows = values.reshape(-1, values.shape[-1])
+        return np.reshape([self._solve(self._solve(row)) for row in rows], values.shape)
+
+    def _solve(self, row: np.ndarray) -> np.ndarray:
+        return self._solver.solve(row * self._conductance, tol=_TOLERANCE, accel="cg")

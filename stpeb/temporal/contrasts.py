@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 
 from stpeb.errors import InputError
-from stpeb.temporal.design import Decomposition
+from stpeb.core.decomposition import Decomposition
 
 MAX_LENGTH = 10_000
 _MAX_DEPTH = 50

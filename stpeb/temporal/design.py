@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from stpeb.core.decomposition import Decomposition
 from stpeb.errors import InputError
 from stpeb.temporal.bases import drift, event_response
 
 Columns = Mapping[str, np.ndarray]
-_RANK_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -42,28 +42,6 @@ class Design:
     @property
     def dof(self) -> int:
         return len(self.matrix) - Decomposition(self.matrix).rank
-
-
-class Decomposition:
-    """The SVD of a design that may lack rank, with its columns' units taken out."""
-
-    def __init__(self, matrix: np.ndarray) -> None:
-        norms = np.linalg.norm(matrix, axis=0)
-        self._norms = np.where(norms > 0, norms, 1)
-        u, s, vt = np.linalg.svd(matrix / self._norms, full_matrices=False)
-        self.rank = int((s > _RANK_TOLERANCE * s.max(initial=0)).sum())
-        self.basis, self._s, self._vt = u[:, : self.rank], s[: self.rank], vt[: self.rank]
-
-    def estimable(self, contrast: np.ndarray) -> bool:
-        c = contrast / self._norms
-        return bool(np.linalg.norm(c - c @ self._vt.T @ self._vt) <= 1e-6 * np.linalg.norm(c))
-
-    def estimators(self, contrasts: np.ndarray) -> np.ndarray:
-        """Weights over scans, cᵀX⁺, for contrasts of shape (..., regressors)."""
-        return (contrasts / self._norms) @ self._vt.T / self._s @ self.basis.T
-
-    def residuals(self, values: np.ndarray) -> np.ndarray:
-        return values - self.basis @ (self.basis.T @ values)
 
 
 def task_regressors(events: Sequence[Columns], runs: Sequence[Run]) -> tuple[dict[str, np.ndarray], float]:

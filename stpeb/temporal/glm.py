@@ -10,7 +10,8 @@ from stpeb.core.scoring import Estimate
 from stpeb.core.stacking import stack_variances
 from stpeb.operators.gaussian import LocalMean
 from stpeb.operators.grid import Grid
-from stpeb.temporal.design import Decomposition, Design
+from stpeb.core.decomposition import Decomposition
+from stpeb.temporal.design import Design
 from stpeb.temporal.serial import fit_serial_correlation, spectra, to_cosines
 
 RESIDUAL_IMAGES = 32

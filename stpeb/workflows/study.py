@@ -16,7 +16,8 @@ from stpeb.io.tables import Table, read_table
 from stpeb.operators.grid import Grid
 from stpeb.progress import progress_bar
 from stpeb.temporal.contrasts import contrast_weights
-from stpeb.temporal.design import Decomposition, Run, build_design, task_regressors
+from stpeb.core.decomposition import Decomposition
+from stpeb.temporal.design import Run, build_design, task_regressors
 from stpeb.temporal.glm import ClassicalFit, fit_classical
 
 UNITS = {

@@ -1,0 +1,27 @@
+"""Least squares with designs that may lack rank."""
+
+import numpy as np
+
+_RANK_TOLERANCE = 1e-9
+
+
+class Decomposition:
+    """The SVD of a design that may lack rank, with its columns' units taken out."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        norms = np.linalg.norm(matrix, axis=0)
+        self._norms = np.where(norms > 0, norms, 1)
+        u, s, vt = np.linalg.svd(matrix / self._norms, full_matrices=False)
+        self.rank = int((s > _RANK_TOLERANCE * s.max(initial=0)).sum())
+        self.basis, self._s, self._vt = u[:, : self.rank], s[: self.rank], vt[: self.rank]
+
+    def estimable(self, contrast: np.ndarray) -> bool:
+        c = contrast / self._norms
+        return bool(np.linalg.norm(c - c @ self._vt.T @ self._vt) <= 1e-6 * np.linalg.norm(c))
+
+    def estimators(self, contrasts: np.ndarray) -> np.ndarray:
+        """Weights over scans, cᵀX⁺, for contrasts of shape (..., regressors)."""
+        return (contrasts / self._norms) @ self._vt.T / self._s @ self.basis.T
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        return values - self.basis @ (self.basis.T @ values)

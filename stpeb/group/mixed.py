@@ -1,0 +1,109 @@
+"""One variance group: weighted least squares, and ReML of the between-subject variance (FLAME 1)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_GRID_STEP = 0.4  # in log total variance; the likelihood's modes lie several times further apart
+_RANK_TOLERANCE = 1e-9
+
+
+class Weighted(NamedTuple):
+    """Over voxels: β (voxels, p), Cov β (voxels, p, p), and weights and residuals (voxels, inputs)."""
+
+    mean: np.ndarray
+    cov: np.ndarray
+    weights: np.ndarray
+    residuals: np.ndarray
+
+    def log_likelihood(self) -> np.ndarray:
+        """The restricted one, up to a constant."""
+        log_det = np.log(self.cov[:, 0, 0]) if self.cov.shape[1] == 1 else np.linalg.slogdet(self.cov)[1]
+        log_weights = np.log(self.weights + (self.weights == 0))
+        return (log_det + (log_weights - self.weights * self.residuals**2).sum(axis=1)) / 2
+
+
+class Inputs:
+    """Effects, their variances and which are present, each (voxels, inputs), with an orthonormal design.
+
+    Where absent inputs leave some directions of β unknown, ``unknown`` (voxels, p, p) projects on those.
+    """
+
+    def __init__(self, basis: np.ndarray, effects: np.ndarray, variances: np.ndarray, present: np.ndarray) -> None:
+        self.basis, self.present, p = basis, np.ascontiguousarray(present), basis.shape[1]
+        self.effects = np.ascontiguousarray(np.where(present, effects, 0), float)
+        self.variances = np.ascontiguousarray(np.where(present, variances, np.inf), float)
+        self._pairs = (basis[:, :, None] * basis[:, None]).reshape(len(basis), p * p)
+        self.unknown, gaps = np.zeros((len(present), p, p)), present.sum(axis=1) < len(basis)
+        values, vectors = np.linalg.eigh(self._gram(self.present[gaps]))
+        lost = values < _RANK_TOLERANCE
+        self.unknown[gaps] = (vectors * lost[:, None]) @ vectors.swapaxes(1, 2)
+        self.dof = self.present.sum(axis=1) - p
+        self.dof[gaps] += lost.sum(axis=1)
+        plain = self.weighted(self.present.astype(float), 1.0)
+        self.mean_square = (self.present * plain.residuals**2).sum(axis=1) / np.maximum(self.dof, 1)
+        # A typical precision: the unknown directions get it, so that they keep the matrices well scaled.
+        typical = self.mean_square + self.variances.min(axis=1)
+        self._stiffness = np.divide(1, typical, out=np.ones(len(typical)), where=(typical > 0) & (typical < np.inf))
+
+    def _gram(self, weights: np.ndarray) -> np.ndarray:
+        return (weights @ self._pairs).reshape(len(weights), *2 * self.basis.shape[1:])
+
+    def weighted(self, weights: np.ndarray, stiffness: float | None = None, at: np.ndarray | None = None) -> Weighted:
+        """Least squares with these weights, in all voxels or those ``at``."""
+        rows = slice(None) if at is None else at
+        gram = self._gram(weights) + self.unknown[rows] * (stiffness or self._stiffness[rows, None, None])
+        cov = 1 / gram if gram.shape[1] == 1 else np.linalg.inv(gram)
+        effects = self.effects[rows]
+        mean = np.einsum("vij,vj->vi", cov, (weights * effects) @ self.basis)
+        return Weighted(mean, cov, weights, effects - mean @ self.basis.T)
+
+    def fit(self, between: np.ndarray, at: np.ndarray | None = None) -> Weighted:
+        return self.weighted(1 / (self.variances[slice(None) if at is None else at] + between[:, None]), at=at)
+
+    def slope(self, between: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """yᵀPPy / tr P − 1, which has the sign of the restricted likelihood's gradient."""
+        fit = self.fit(between, at)
+        pulled = fit.weights * fit.residuals
+        trace = fit.weights.sum(axis=1) - np.einsum("vij,vij->v", fit.cov, self._gram(fit.weights**2))
+        return np.einsum("vi,vi->v", pulled, pulled) / np.maximum(trace, 1e-300) - 1
+
+    def ceiling(self) -> np.ndarray:
+        """A between-subject variance beyond which the likelihood can only fall."""
+        largest = np.where(self.present, self.variances, 0).max(axis=1)
+        return 1.01 * (self.mean_square + np.sqrt(self.mean_square * largest))
+
+
+def between_variance(inputs: Inputs) -> np.ndarray:
+    """The global maximum of the restricted likelihood in each voxel; 0 where there are no degrees of freedom.
+
+    The likelihood can have several modes, so its slope is followed over the whole range, and each is refined.
+    """
+    from scipy.optimize.elementwise import find_root
+
+    best, ceiling = np.zeros(len(inputs.dof)), inputs.ceiling()
+    start = at = np.flatnonzero((inputs.dof > 0) & (ceiling > 0))
+    if not len(at):
+        return best
+    offset = np.maximum(inputs.variances.min(axis=1), 1e-9 * ceiling)
+
+    def slope(log: np.ndarray, at: np.ndarray) -> np.ndarray:
+        return inputs.slope(offset[at] * np.expm1(log), at)
+
+    steps, rising, found = 0, slope(np.zeros(len(at)), at) > 0, []
+    while len(at):
+        steps += 1
+        before, rising = rising, slope(np.full(len(at), steps * _GRID_STEP), at) > 0
+        peaks = at[before & ~rising]
+        found.append(np.stack([peaks, np.full(len(peaks), steps)]))
+        further = offset[at] * np.expm1(steps * _GRID_STEP) < ceiling[at]
+        at, rising = at[further], rising[further]
+    at, step = np.hstack(found)
+    if len(at):
+        bracket = (step - 1) * _GRID_STEP, step * _GRID_STEP
+        roots = find_root(slope, bracket, args=(at,), tolerances={"xatol": 1e-10, "xrtol": 0}).x
+        roots = np.where(np.isnan(roots), bracket[0], roots)  # a slope of 0 within rounding, at the bracket's end
+        at, values = np.r_[start, at], np.r_[best[start], offset[at] * np.expm1(roots)]
+        order = np.lexsort((-inputs.fit(values, at).log_likelihood(), at))
+        best[start] = values[order[np.unique(at[order], return_index=True)[1]]]
+    return best

@@ -1,0 +1,1 @@
+"""Hierarchical linear models on arrays: ReML, parametric empirical Bayes and classical inference."""

@@ -1,0 +1,153 @@
+import flame_sets
+import numpy as np
+import pytest
+from flame_sets import run
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import stpeb
+from stpeb.core.clusters import clusters
+from stpeb.core.probability import f_to_z, log_fdr, t_to_z
+from stpeb.group.bidet import fit_student
+from stpeb.group.random_field import cluster_log_p, kernel_fwhm
+from stpeb.operators.gaussian import correlated_draw
+from stpeb.operators.grid import Grid
+
+seeds = st.integers(0, 9999)
+
+
+@pytest.mark.parametrize("name", ["flame_ds2", "flame_ds3"])
+def test_flame1_matches_metafor_and_fsl(reference, name):
+    r = reference(name)
+    for k, row in enumerate(np.eye(len(r["c"]))):
+        maps = run("flame1", r["X"], row, r["cope"], r["varcope"])
+        assert_allclose(maps["between_variance"][0], r["metafor_tau2"], atol=1e-6, rtol=0)
+        assert_allclose(maps["effect"], r["metafor_beta"][:, k], atol=1e-6, rtol=0)
+        assert_allclose(np.sqrt(maps["variance"]), r["metafor_se"][:, k], atol=1e-6, rtol=0)
+    maps, same = run("flame1", r["X"], r["c"], r["cope"], r["varcope"]), r["flame1_at_optimum"].astype(bool)
+    assert_allclose(maps["z"][same], r["flame1_z"][same], atol=0.005, rtol=0)
+    assert_allclose(t_to_z(r["flame1_t"], 1000), r["flame1_z_upper"], atol=1e-4)
+    assert_allclose(maps["zupper"], t_to_z(maps["t"], 1000))
+    np.testing.assert_array_equal(maps["dof"], r["flame1_dof"])
+
+
+def test_the_higher_of_two_modes_is_found(rng):
+    variances = 10 ** rng.uniform(-3, 2, (3000, 6))
+    effects = np.sqrt(variances) * rng.standard_t(2, variances.shape)
+    found = run("flame1", np.ones((6, 1)), [1], effects, variances)["between_variance"][0]
+
+    def likelihood(between):
+        w = 1 / (variances + np.reshape(between, (-1, 1)))
+        gaps = effects - (w * effects).sum(axis=1, keepdims=True) / w.sum(axis=1, keepdims=True)
+        return (np.log(w) - w * gaps**2).sum(axis=1) - np.log(w.sum(axis=1))
+
+    grid = np.array([likelihood(between) for between in np.geomspace(1e-6, 1e7, 600)])
+    rising = np.diff(grid, axis=0) > 0
+    assert ((~rising[:-1] & rising[1:]).any(axis=0)).sum() > 50
+    assert (likelihood(found) > grid.max(axis=0) - 1e-6).all()
+
+
+@given(seeds, st.sampled_from(["ols", "fixed", "flame1"]), st.sampled_from([1e-8, 1.0, 1e8]))
+def test_an_absent_input_is_the_same_as_leaving_it_out_in_any_units(seed, method, unit):
+    rng = np.random.default_rng(seed)
+    study = flame_sets.simulate(3, rng, 1)
+    gone = rng.permutation(10) < 2 if seed % 2 else np.arange(10) % 5 == 0  # the second is a whole subject
+    maps = run(
+        method, study.design, study.contrast, np.where(gone, np.nan, unit * study.effects), unit**2 * study.variances
+    )
+    alone = run(method, study.design[~gone], study.contrast, study.effects[:, ~gone], study.variances[:, ~gone])
+    assert_allclose(np.r_[maps["z"], maps["dof"], maps["count"]], np.r_[alone["z"], alone["dof"], 8], atol=1e-6)
+
+
+def test_voxels_that_cannot_be_estimated_are_dropped(rng):
+    effects = rng.standard_normal((3, 8))
+    effects[0, :4] = effects[1, 1:7] = np.nan
+    maps = run("flame1", np.repeat(np.eye(2), 4, axis=0), [1, -1], effects, np.ones((3, 8)))
+    assert maps["kept"].tolist() == [False, False, True]
+
+
+def test_ols_f_and_variance_groups_are_the_textbook_tests(rng):
+    y, design = rng.standard_normal((20, 12)), np.repeat(np.eye(3), 4, axis=0)
+    maps = run("ols", design, [[1, -1, 0], [0, 1, -1]], y)
+    assert_allclose(stats.norm.sf(maps["z"]), stats.f_oneway(*np.split(y, 3, axis=1), axis=1).pvalue)
+    maps = run("ols", design, [1, -1, 0], y, labels=list("aaaabbbbcccc"))
+    assert_allclose(maps["t"], stats.ttest_ind(y[:, :4], y[:, 4:8], axis=1, equal_var=False).statistic)
+    with pytest.raises(stpeb.InputError, match="not separable"):
+        run("ols", design, [1, -1, 0], y, labels=list("aaaaabbbcccc"))
+
+
+def test_subject_maps_are_those_of_the_general_algorithm(rng):
+    study = flame_sets.simulate(4, rng, 1)
+    design = np.c_[np.ones(8), np.arange(8)]
+    maps = run("peb", design, [1, 0], study.effects, study.variances)
+    fit = stpeb.peb(
+        study.effects[0], [stpeb.Level(np.eye(8), known=study.variances[0]), stpeb.Level(design, [np.eye(8)])]
+    )
+    assert_allclose(maps["subjects_postmean"][:, 0], fit.mean[0], atol=1e-5)
+    assert_allclose(maps["subjects_postsd"][:, 0] ** 2, fit.cov[0].diagonal(), atol=1e-5)
+
+
+@pytest.mark.parametrize("dof", [None, 4.0])
+def test_the_sampler_matches_quadrature(rng, dof):
+    study = flame_sets.simulate(2, rng, 8)._replace(dof=dof)
+    study.effects[:] += np.linspace(0, 1.2, 8)[:, None]
+    exact = flame_sets.quadrature_z(study)
+    assert_allclose(flame_sets.chain_z(study, 20_000), exact, atol=0.03)
+    assert np.median(np.abs(study.run("mcmc")["z"] - exact)) < 0.02
+
+
+def test_negligible_first_level_variance_gives_students_t(rng):
+    study = flame_sets.simulate(1, rng, 100)
+    sampled, exact = study.run("mcmc"), study.run("ols")
+    assert np.median(sampled["dof"]) == pytest.approx(7, abs=0.3)
+    assert np.abs(sampled["z"] - exact["z"]).mean() < 0.02
+
+
+def test_sampled_f_is_the_analysis_of_variance_when_first_levels_are_exact(rng):
+    y, design, contrast = rng.standard_normal((20, 12)), np.repeat(np.eye(3), 4, axis=0), [[1, -1, 0], [0, 1, -1]]
+    sampled = run("mcmc", design, contrast, y, np.full(y.shape, 1e-6))
+    assert np.abs(sampled["z"] - run("ols", design, contrast, y)["z"]).mean() < 0.05
+
+
+@pytest.mark.parametrize("number", [2, 3, 4])
+def test_null_z_is_not_liberal(rng, number):
+    z = flame_sets.simulate(number, rng, 1000).run("mcmc", samples=300)["z"]
+    assert stats.binomtest(int((np.abs(z) > 1.645).sum()), len(z), 0.1, "greater").pvalue > 0.01
+    assert z.std() > 0.7
+
+
+def test_the_hybrid_samples_near_the_threshold_and_whatever_the_block(rng):
+    study = flame_sets.simulate(2, rng, 60)
+    study.effects[:] += 1.2
+    fast, hybrid, full = (study.run(method, samples=200) for method in ("flame1", "flame12", "mcmc"))
+    assert 0 < hybrid["sampled"].sum() < 40
+    assert_allclose(hybrid["z"], np.where(hybrid["sampled"], full["z"], fast["z"]), atol=1e-9)
+    assert not np.allclose(full["z"], study.run("mcmc", samples=200, seed=1)["z"])
+
+
+@pytest.mark.parametrize("r", [1, 3])
+def test_a_multivariate_t_is_recovered(rng, r):
+    shape = np.eye(r) + 0.5
+    fit = fit_student(stats.multivariate_t(np.ones(r), shape, df=5).rvs(40_000, rng).reshape(1, -1, r))
+    assert_allclose(np.r_[fit.dof, fit.mean[0], fit.scale.ravel()], np.r_[5, np.ones(r), shape.ravel()], rtol=0.06)
+
+
+@given(seeds)
+def test_fdr_and_f_tails_match_scipy_and_stay_finite(seed):
+    rng = np.random.default_rng(seed)
+    z, f = rng.normal(1, 2, 50), rng.uniform(0.01, 20, 50)
+    assert_allclose(np.exp(log_fdr(z)), stats.false_discovery_control(stats.norm.sf(z)))
+    assert_allclose(f_to_z(f, 3, 11), stats.norm.isf(stats.f.sf(f, 3, 11)), atol=1e-8)
+    assert np.isfinite(np.r_[log_fdr(np.array([1e3, 0])), f_to_z(np.array([0, 1e30]), 3, 500)]).all()
+
+
+@pytest.mark.parametrize("shape", [(32, 32, 24), (96, 96, 1)])
+def test_cluster_p_holds_its_level_on_gaussian_fields(rng, shape):
+    grid = Grid(np.ones(shape, bool), (2.0, 2.0, 2.0))
+    fields = np.array([correlated_draw(grid, 8 * np.sqrt(2), rng).ravel() for _ in range(400)])
+    fwhm = kernel_fwhm(grid, fields[:8], 8)
+    assert_allclose(fwhm[:2], 8, rtol=0.06)
+    largest = [len(clusters(grid.mask, field > 2.3)[0]) for field in fields]
+    assert 0.005 < (cluster_log_p(largest, grid, fwhm, 2.3) < np.log(0.05)).mean() < 0.08
