@@ -15,20 +15,21 @@ from validate import r_squared
 
 from stpeb.operators.gaussian import correlation
 from stpeb.spatial.model import NOISE, WHITE_FLOOR
-from stpeb.spatial.volume import Volume
 from stpeb.spatial.regions import JointSolver
 from stpeb.spatial.results import SpatialFit
 from stpeb.spatial.runtime import Runtime
 from stpeb.spatial.setup import Settings, Setup
 from stpeb.spatial.solver import fit_contrast
-from stpeb.temporal.contrasts import named_expressions
+from stpeb.spatial.volume import Volume
+from stpeb.workflows.experiment import DesignOptions
 from stpeb.workflows.simulate import mni_anatomy, simulate_pet
 from stpeb.workflows.study import Study
 
 
 class Problem:
     def __init__(self, images: object, contrasts: str, **keywords: object) -> None:
-        self.study = Study(images, named_expressions(contrasts), **keywords)
+        others = {name: keywords.pop(name, None) for name in ("scale", "mask", "gm")}
+        self.study = Study(images, DesignOptions(contrasts=contrasts, **keywords), **others)
         reading = self.study.read()
         self.grid, self.glm = reading.grid, reading.classical
 

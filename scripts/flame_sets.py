@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special, stats
 
 from stpeb.core.decomposition import Decomposition
-from stpeb.group.design import variance_groups
-from stpeb.group.methods import Analysis, analyse
-from stpeb.group.mixed import Inputs
-from stpeb.group.sampler import sweeps
+from stpeb.flame.design import variance_groups
+from stpeb.flame.methods import Analysis, analyse
+from stpeb.flame.mixed import Inputs
+from stpeb.flame.sampler import sweeps
 
 
 def run(

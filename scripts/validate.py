@@ -17,9 +17,7 @@ from scipy import stats
 import stpeb
 from stpeb.operators.gaussian import LocalMean
 from stpeb.operators.grid import Grid
-from stpeb.temporal.contrasts import named_expressions
 from stpeb.temporal.design import Run, task_regressors
-from stpeb.workflows.study import Study
 
 SMOOTHING_MM = (0, 4, 6, 8, 12)
 GAMMA = 0.2
@@ -84,7 +82,8 @@ def blobs(repeats: int = 5) -> Iterator[str]:
         rng = np.random.default_rng(seed)
         study = _with_sham(rng)
         image, events = study["images"], study["events"]
-        grid = Study(image, named_expressions("sham"), events=events, tr=2).read().grid
+        mask = stpeb.fit(**study, prior="voxelwise", quiet=True).mask.get_fdata() > 0
+        grid = Grid(mask, tuple(nib.affines.voxel_sizes(image.affine)))
         times = {name: rows[["onset", "duration"]].to_numpy() for name, rows in events.groupby("trial_type")}
         response = task_regressors([times], [Run(image.shape[3], 2.0)])[0]["sham"]
         truth, series = _blobs(grid, rng), image.get_fdata(dtype=np.float32)

@@ -13,32 +13,28 @@ if TYPE_CHECKING:
     from stpeb import stats
     from stpeb.hierarchy.fitting import PebFit, RemlFit, peb, reml
     from stpeb.hierarchy.levels import Level
+    from stpeb.workflows.bids_app import BidsResult, bids
     from stpeb.workflows.demonstration import demo
     from stpeb.workflows.first_level import fit
-    from stpeb.workflows.result import Result
+    from stpeb.workflows.result import Result, load
+    from stpeb.workflows.rethreshold import ppm
+    from stpeb.workflows.second_level import group
 
 __all__ = [
-    "ConvergenceWarning",
-    "InputError",
-    "Level",
-    "PebFit",
-    "RemlFit",
-    "Result",
-    "__version__",
-    "demo",
-    "fit",
-    "peb",
-    "reml",
-    "stats",
-]
+    "BidsResult", "ConvergenceWarning", "InputError", "Level", "PebFit", "RemlFit", "Result", "__version__",
+    "bids", "demo", "fit", "group", "load", "peb", "ppm", "reml", "stats",
+]  # fmt: skip
 
 # Imported on first use, so that `stpeb --help` and Dask workers do not load what they never call.
 _HOMES = {
     "Level": "hierarchy.levels",
     **dict.fromkeys(("PebFit", "RemlFit", "peb", "reml"), "hierarchy.fitting"),
-    "Result": "workflows.result",
+    **dict.fromkeys(("BidsResult", "bids"), "workflows.bids_app"),
+    **dict.fromkeys(("Result", "load"), "workflows.result"),
     "demo": "workflows.demonstration",
     "fit": "workflows.first_level",
+    "group": "workflows.second_level",
+    "ppm": "workflows.rethreshold",
 }
 
 

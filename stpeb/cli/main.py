@@ -1,41 +1,90 @@
 """The ``stpeb`` command."""
 
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import stpeb
 from stpeb.cli.parser import build_parser
 
+_LISTED_CLUSTERS = 20
 
-def _outcome(summary: dict[str, Any], keywords: dict[str, Any]) -> str:
-    lines = []
-    for name, contrast in summary["contrasts"].items():
-        peak = contrast["peak"]
-        where = ", ".join(str(round(mm)) for mm in peak["position_mm"])
-        lines.append(
-            f"{name}: {contrast['voxels_above_0.95']:,} voxels have P(effect > {contrast['gamma']:.3g}) above 0.95. "
-            f"The most probable is at ({where}) mm: {peak['postmean']:.3g} +/- {peak['postsd']:.2g} {summary['units']}."
-        )
-    written = Path(keywords["out"], "report.html" if keywords.get("report", True) else "")
-    return "\n".join([*lines, f"Wrote {written}"])
+
+def _contrast_lines(name: str, contrast: dict[str, Any], units: str, table: bool) -> Iterator[str]:
+    if "peak" not in contrast:
+        yield f"{name}: {contrast['fdr']['voxels']:,} voxels pass the F test at a false discovery rate of 5%."
+        return
+    peak = contrast["peak"]
+    place = ", ".join(str(round(mm)) for mm in peak["position_mm"])
+    yield (
+        f"{name}: {contrast['voxels_found']:,} voxels have P(effect > {contrast['gamma']:.3g}) above "
+        f"{contrast['probability']:g}. The most probable is at ({place}) mm: "
+        f"{peak['postmean']:.3g} +/- {peak['postsd']:.2g} ({units})."
+    )
+    if table and (rows := contrast["clusters"]):
+        yield "".join(f"{column:>12}" for column in rows[0])
+        yield from ("".join(f"{value:>12.5g}" for value in row.values()) for row in rows[:_LISTED_CLUSTERS])
+        if len(rows) > _LISTED_CLUSTERS:
+            yield f"... and {len(rows) - _LISTED_CLUSTERS} more in contrast-{name}_clusters.tsv"
+
+
+def _ppm_folder(keywords: dict[str, Any]) -> Path:
+    """A new folder beside the fit's files, named after what was asked."""
+    source = Path(keywords["source"])
+    parts = [
+        f"{key.replace('_', '')}-{keywords[key]}"
+        for key in ("contrast", "gamma", "probability", "min_voxels")
+        if key in keywords
+    ]
+    folder, stem = (source.parent, source.name.removesuffix("fit.json")) if source.is_file() else (source, "")
+    return folder / (stem + "_".join(["ppm", *parts]))
+
+
+@contextmanager
+def _orderly_termination() -> Iterator[None]:
+    """Let SIGTERM unwind as Ctrl-C does, so that scratch files and a local cluster go with the process."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def interrupt(number: int, _: Any) -> None:
+        raise KeyboardInterrupt(number)
+
+    before = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 0, or 2 for bad input."""
     try:
         keywords = vars(build_parser().parse_args(arguments))
-        with warnings.catch_warnings():
+        if (command := keywords.pop("command")) == "ppm":
+            keywords.setdefault("out", _ppm_folder(keywords))
+        with warnings.catch_warnings(), _orderly_termination():
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
-            result = getattr(stpeb, keywords.pop("command"))(**keywords)
+            result = getattr(stpeb, command)(**keywords)
     except stpeb.InputError as error:
         print(f"stpeb: error: {error}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        print("stpeb: interrupted.", file=sys.stderr)
-        return 130
+    except KeyboardInterrupt as stop:
+        print("stpeb: interrupted. The same command resumes from the last finished stage.", file=sys.stderr)
+        return 128 + (stop.args[0] if stop.args else signal.SIGINT)
+    if command == "bids":
+        for name, cause in result.failures.items():
+            print(f"stpeb: error: {name}: {cause}", file=sys.stderr)
+        if not keywords.get("quiet"):
+            print(f"{len(result.results)} result(s) are in {keywords['out']}; {len(result.failures)} failed.")
+        return 2 if result.failures else 0
     if not keywords.get("quiet"):
-        print(_outcome(result.summary, keywords))
+        for name, contrast in result.summary["contrasts"].items():
+            print(*_contrast_lines(name, contrast, result.summary["units"], command == "ppm"), sep="\n")
+        print(f"Wrote {Path(keywords['out'], 'report.html' if keywords.get('report', True) else '')}")
     return 0

@@ -1,6 +1,7 @@
 """The commands and their options. Each option is a keyword of the command's Python function."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from stpeb._version import __version__
@@ -18,35 +19,69 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
 
-def _add_running(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("running").add_argument
-    add("--workers", metavar="N", help="start a local Dask cluster on loopback (default: threads)")
-    add("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+_MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
+
+def _add_output(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("output").add_argument
     add("--no-report", dest="report", action="store_false", help="do not write report.html")
     add("--overwrite", action="store_true", help="replace a result in the output folder")
     add("--quiet", action="store_true", help="print errors and warnings only")
 
 
+def _add_running(command: argparse.ArgumentParser, checkpoint: bool = True) -> None:
+    add = command.add_argument_group("running").add_argument
+    add("--workers", metavar="N", help="start a local Dask cluster on loopback (default: threads)")
+    add("--scheduler", "--scheduler-file", metavar="ADDRESS|FILE", help="use a running Dask cluster")
+    add("--memory-limit", metavar="SIZE", help="the most for each process, such as 4GB")
+    if checkpoint:
+        add("--checkpoint", metavar="DIR|none", help="where finished stages wait (default: OUT.checkpoint)")
+    _add_output(command)
+
+
+def _add_series(add: Callable[..., Any]) -> None:
+    add("--contrast", dest="contrasts", metavar="NAME=EXPR", help="such as move=motor-baseline", **_MANY)
+    add(
+        "--confound-strategy",
+        metavar="NAME,...",
+        help="motion, motion24, wm-csf, global, acompcor, scrub, all, none, or columns",
+        **_MANY,
+    )
+    add("--condition-column", metavar="COLUMN", help="the events' column of conditions (default: trial_type)")
+    add("--modulator", dest="modulators", metavar="COLUMN", help="adds regressors CONDITION_x_COLUMN", **_MANY)
+    add("--hrf-derivatives", metavar="none|time|dispersion", help="dispersion includes time (default: none)")
+    add("--tr", metavar="SECONDS", help="repetition time (default: from the sidecar, then the header)")
+    add("--start-time", metavar="SECONDS", help="time of the first scan (default: from the sidecar, else 0)")
+    add("--high-pass", metavar="SECONDS|none", help="cosine drift of an fMRI series (default: 128)")
+    add("--scale", metavar="none|grand-mean|voxel|proportional", help="units (default: voxel for fMRI, else none)")
+
+
+def _add_prior(command: argparse.ArgumentParser, priors: str, default: str) -> Callable[..., Any]:
+    add = command.add_argument_group("prior").add_argument
+    add("--prior", metavar=priors, help=f"the kind of prior (default: {default})")
+    add("--gamma", metavar="X", help="effect size that the PPM must exceed (default: one prior sd)")
+    add("--mask", metavar="IMAGE", help="voxels to analyse (default: computed from the data)")
+    add("--gm", metavar="IMAGE|mni|none", help="grey-matter probabilities")
+    add("--psf-fwhm", metavar="MM|X,Y,Z|auto", help="blur to undo (default: 0)")
+    add("--prior-fwhm", metavar="MM,...", help="widths of the prior (default: from the data's smoothness)")
+    return add
+
+
 def _add_fit(command: argparse.ArgumentParser) -> None:
-    many: dict[str, Any] = {"nargs": "+", "action": "extend"}
     command.add_argument("images", nargs="+", metavar="IMAGE", help="4D runs, or 3D scans in order")
     command.add_argument("--out", metavar="DIR", required=True, help="the folder to write")
     add = command.add_argument_group("design").add_argument
-    add("--events", metavar="FILE", help="BIDS events, one file a run", **many)
-    add("--design", metavar="FILE", help="a table with one row a scan, instead of events")
-    add("--contrast", dest="contrasts", metavar="NAME=EXPR", required=True, help="such as move=motor-baseline", **many)
-    add("--confounds", metavar="FILE", help="tables of nuisance columns, one a run", **many)
-    add("--tr", metavar="SECONDS", help="repetition time (default: from the sidecar, then the header)")
-    add("--high-pass", metavar="SECONDS|none", help="cosine drift of an fMRI series (default: 128)")
-    add("--scale", metavar="none|grand-mean|voxel|proportional", help="units (default: voxel for fMRI, else none)")
-    add = command.add_argument_group("spatial model").add_argument
-    add("--mask", metavar="IMAGE", help="voxels to analyse (default: computed from the data)")
-    add("--gm", metavar="IMAGE|mni|none", help="grey-matter probabilities (default: none)")
+    add("--events", metavar="FILE", help="BIDS events, one file a run; or three-column [NAME=]FILE", **_MANY)
+    add("--design", metavar="FILE", help="a table or FSL design.mat with one row a scan, instead of events")
+    add("--confounds", metavar="FILE", help="tables of nuisance columns, one a run", **_MANY)
+    _add_series(add)
+    add("--contrasts", dest="contrast_file", metavar="FILE.con", help="FSL's contrasts")
+    add("--subject-column", metavar="COLUMN", help="the design's column of subjects, each of which gets a mean")
+    add("--covariates", metavar="time,global", help="confounds to add for each subject", **_MANY)
+    add = _add_prior(command, "adaptive|stationary|voxelwise", "adaptive")
     add("--gm-only", action="store_true", help="allow no effect outside grey matter")
-    add("--psf-fwhm", metavar="MM|X,Y,Z|auto", help="blur to undo, along the image's axes (default: 0)")
-    add("--prior", metavar="adaptive|stationary", help="the kind of prior (default: adaptive)")
-    add("--prior-fwhm", metavar="MM,...", help="widths of the prior (default: from the data's smoothness)")
-    add("--gamma", metavar="X", help="effect size that the PPM must exceed (default: one prior sd)")
+    add("--prior-mean", metavar="zero|estimate", help="what the voxelwise prior shrinks towards (default: zero)")
+    add("--taylor", action="store_true", help="the paper's shortcut for the voxelwise posterior variance")
     add("--basis", metavar="local|global", help="global is the paper's reduction, for a slice (default: local)")
     add("--modes", metavar="M", help="modes a tile, or in all if global (default: as needed; 64 if global)")
     add("--tile-mm", metavar="MM", help="side of a tile (default: from the data's smoothness)")
@@ -55,6 +90,60 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--regions", metavar="IMAGE", help="numbered regions to give probabilities for; implies --joint")
     add("--draws", metavar="N", help="write N joint posterior draws; implies --joint")
     _add_running(command)
+
+
+def _add_method(add: Callable[..., Any]) -> None:
+    add("--method", metavar="ols|fixed|flame1|flame12|mcmc|peb", help="default: flame1 with variances, else ols")
+    add("--design", metavar="FILE", help="a table or FSL .mat, one row an input (default: the group mean)")
+    add("--groups", metavar="FILE", help="variance groups: a table or FSL .grp")
+
+
+def _add_group(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--out", metavar="DIR", required=True, help="the folder to write")
+    add = command.add_argument_group("inputs").add_argument
+    add("--effects", metavar="IMAGE|DIR", required=True, help="images, or folders of stpeb fit or group", **_MANY)
+    add("--variances", metavar="IMAGE", help="one an effect", **_MANY)
+    add("--dof", metavar="N|IMAGE|FILE", help="first-level degrees of freedom: one for all, or one an effect", **_MANY)
+    add("--input-contrast", metavar="NAME", help="which contrast of the folders")
+    add("--rescale", action="store_true", help="divide each input by its median standard error")
+    add = command.add_argument_group("model").add_argument
+    _add_method(add)
+    add("--contrast", dest="contrasts", metavar="NAME=EXPR", help="a t contrast", **_MANY)
+    add("--contrasts", dest="contrast_file", metavar="FILE.con", help="FSL's t contrasts")
+    add("--f-contrast", dest="f_contrasts", metavar="NAME=EXPR,EXPR", help="an F contrast", **_MANY)
+    add("--f-contrasts", dest="f_contrast_file", metavar="FILE.fts", help="FSL's F contrasts")
+    add("--threshold-z", metavar="Z", help="forms clusters, and tells flame12 where to sample (default: 2.3)")
+    add("--samples", metavar="N", help="length of each chain (default: 3000)")
+    add("--seed", metavar="N", help="of the chains (default: 0)")
+    _add_prior(command, "none|stationary|adaptive", "none")
+    _add_running(command)
+
+
+def _add_ppm(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("source", metavar="DIR", help="a result's folder, or its fit.json")
+    add("--contrast", metavar="NAME", help="needed if there are several")
+    add("--gamma", metavar="X", help="effect size that the PPM must exceed (default: the fit's)")
+    add("--probability", metavar="P", help="the PPM that a cluster's voxels must exceed (default: 0.95)")
+    add("--min-voxels", metavar="N", help="the smallest cluster to list (default: 1)")
+    add("--out", metavar="DIR", help="the folder to write (default: a new one inside DIR)")
+    _add_output(command)
+
+
+def _add_bids(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("bids_dir", metavar="BIDS_DIR", help="the raw data set, which has the events")
+    add("out", metavar="OUT_DIR", help="the derivatives folder to write")
+    add("level", metavar="participant|group")
+    add("--participant-label", "--participant_label", metavar="LABEL", help="with or without sub-", **_MANY)
+    add("--task", metavar="LABEL", help="needed if there are several")
+    add("--space", metavar="LABEL[:res-N]", help="default: MNI152NLin2009cAsym, or the only one")
+    add("--derivatives", metavar="DIR", help="fMRIPrep's output (default: found in BIDS_DIR/derivatives)")
+    add("--jobs", metavar="N", help="participants to fit at once (default: 1)")
+    _add_series(command.add_argument_group("participant level").add_argument)
+    _add_method(command.add_argument_group("group level").add_argument)
+    _add_prior(command, "PRIOR", "that of fit or group")
+    _add_running(command, checkpoint=False)
 
 
 def _add_demo(command: argparse.ArgumentParser) -> None:
@@ -70,6 +159,9 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, add, summary in (
         ("fit", _add_fit, "Fit a PET or fMRI series, and write posterior probability maps."),
+        ("group", _add_group, "Combine subjects, sessions or studies by mixed effects."),
+        ("ppm", _add_ppm, "Threshold a stored fit anew, and list its clusters."),
+        ("bids", _add_bids, "Analyse a BIDS data set that fMRIPrep has processed."),
         ("demo", _add_demo, "Simulate a whole-brain PET study, fit it, and write the report."),
     ):
         add(commands.add_parser(name, help=summary, description=summary))

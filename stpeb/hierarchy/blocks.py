@@ -34,7 +34,7 @@ class Batch(NamedTuple):
 
     rows: np.ndarray
     """(blocks, n)"""
-    index: np.ndarray
+    slots: np.ndarray
     """(blocks, m), each component's hyperparameter"""
     known: np.ndarray
     """(blocks, n, n)"""
@@ -43,7 +43,7 @@ class Batch(NamedTuple):
 
     def precision(self, values: np.ndarray) -> tuple[np.ndarray, float]:
         """The blocks' inverses and their summed log determinant."""
-        covariance = self.known + np.einsum("bm,bmij->bij", values[self.index], self.components)
+        covariance = self.known + np.einsum("bm,bmij->bij", values[self.slots], self.components)
         if self.rows.shape[1] < _LARGE_BLOCK:
             roots = np.linalg.cholesky(covariance).diagonal(axis1=1, axis2=2)
             return np.linalg.inv(covariance), 2 * np.log(roots).sum()

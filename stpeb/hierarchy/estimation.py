@@ -109,7 +109,7 @@ def _inside_covariances(
                 total += Score(-weight * part.log_likelihood, -weight * place @ part.gradient, weight * curvature)
         return total
 
-    values, history = start, []
+    values, history = start, list[float]()
     for weight in _BARRIERS:
         stage = fisher_scoring(penalised, values, lower=lower, tolerance=weight / 100, max_iterations=steps)
         values, history = stage.values, [*history, *stage.history]

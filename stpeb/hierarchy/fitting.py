@@ -51,7 +51,7 @@ def _state(fit: "RemlFit | PebFit") -> str:
 def _flat(design: np.ndarray) -> tuple[Decomposition, float]:
     """An orthonormal basis, and what the log evidence gains by going back to the design's own units."""
     model = Decomposition(design)
-    triangle = np.linalg.qr(design.T @ model.basis, mode="r")
+    triangle = np.linalg.qr(design.T @ model.basis).R
     return model, -float(np.log(np.abs(triangle.diagonal())).sum())
 
 

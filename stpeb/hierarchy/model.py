@@ -94,15 +94,15 @@ class Collapsed:
         h, (_, alpha) = solution.posterior, self.project(solution, samples)
         gradient, information, seen = np.zeros(count), np.zeros((count, count)), np.zeros((local, *h.shape))
         for batch, precision in zip(self.batches, solution.precisions, strict=True):
-            q, (blocks, m), n = batch.components, batch.index.shape, batch.rows.shape[1]
+            q, (blocks, m), n = batch.components, batch.slots.shape, batch.rows.shape[1]
             a, w = alpha[batch.rows][:, None], solution.weighted[batch.rows][:, None]
             ratio, pushed = precision[:, None] @ q, q @ w
-            np.add.at(gradient, batch.index, ((q @ a) * a).sum(axis=(2, 3)) - draws * ratio.trace(axis1=2, axis2=3))
-            np.add.at(seen, batch.index, w.swapaxes(2, 3) @ pushed)
+            np.add.at(gradient, batch.slots, ((q @ a) * a).sum(axis=(2, 3)) - draws * ratio.trace(axis1=2, axis2=3))
+            np.add.at(seen, batch.slots, w.swapaxes(2, 3) @ pushed)
             flat, wide = (blocks, m, n * n), (blocks, m, n * len(h))
             pairs = ratio.reshape(flat) @ ratio.swapaxes(2, 3).reshape(flat).swapaxes(1, 2)
             pairs -= 2 * (pushed @ h).reshape(wide) @ (ratio @ w).reshape(wide).swapaxes(1, 2)
-            np.add.at(information, (batch.index[:, :, None], batch.index[:, None]), pairs)
+            np.add.at(information, (batch.slots[:, :, None], batch.slots[:, None]), pairs)
         gradient[:local] += draws * np.einsum("kij,ji->k", seen, h)
         information[:local, :local] += _traces(seen @ h, seen @ h)
         if local < count:

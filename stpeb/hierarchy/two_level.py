@@ -10,7 +10,7 @@ import numpy as np
 from stpeb.core.arrays import columns
 from stpeb.core.decomposition import Decomposition
 from stpeb.errors import ConvergenceWarning, InputError
-from stpeb.group.mixed import Inputs, between_variance
+from stpeb.flame.mixed import Inputs, between_variance
 from stpeb.hierarchy.classical import LeastSquares, TTest, t_test
 from stpeb.hierarchy.components import per_condition
 from stpeb.hierarchy.fitting import reml

@@ -1,48 +1,59 @@
 """Result folders that appear whole, or not at all."""
 
+import glob
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from stpeb.errors import InputError
 
 SUMMARY = "fit.json"
-_RESULT_FILES = (SUMMARY, "contrast-*_statmap.nii.gz", "mask.nii.gz", "design.tsv", "report.html", "truth.nii.gz")
+IMAGES = ("mask", "background", "truth", "count", "between_variance", "sampled", "subjects_postmean", "subjects_postsd")
+_RESULT_FILES = (SUMMARY, "contrast-*_statmap.nii.gz", "contrast-*_clusters.tsv", "design.tsv", "report.html")
+_HIDDEN = ".stpeb-"
 
 
-def _results_in(folder: Path) -> list[Path]:
+def _results_in(folder: Path, prefix: str) -> list[Path]:
     """The summary comes first: it marks a folder as complete."""
-    return [path for pattern in _RESULT_FILES for path in sorted(folder.glob(pattern))]
+    patterns = (*_RESULT_FILES, *(f"{name}.nii.gz" for name in IMAGES))
+    return [path for pattern in patterns for path in sorted(folder.glob(glob.escape(prefix) + pattern))]
 
 
-def check_destination(out: Path, overwrite: bool) -> None:
+def check_destination(out: Path, overwrite: bool, prefix: str = "") -> None:
     """Refuse now what `staged` would refuse after the computation."""
-    parent = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
+    try:
+        parent = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
+    except OSError as error:
+        raise InputError(f"Cannot use {out}: {error.strerror}. Choose another --out.") from None
     if not parent.is_dir():
         raise InputError(f"{parent} is a file, so results cannot go in {out}. Choose another --out.")
     if not os.access(parent, os.W_OK | os.X_OK):
         raise InputError(f"Cannot write in {parent}. Choose another --out.")
-    if not overwrite and (existing := _results_in(out)):
+    recover(out, prefix)
+    if not overwrite and (existing := _results_in(out, prefix)):
         raise InputError(f"{out} already holds {existing[0].name}. Choose another --out, or add --overwrite.")
 
 
 @contextmanager
-def staged(out: Path, overwrite: bool) -> Iterator[Path]:
+def staged(out: Path, overwrite: bool, prefix: str = "") -> Iterator[Path]:
     """Yield a scratch folder whose files, once all written, replace the result in ``out``.
 
-    Files in ``out`` that are no part of a result stay as they are.
+    Files in ``out`` that are no part of a result with this ``prefix`` stay as they are.
     """
-    check_destination(out, overwrite)
-    stage = (out if out.is_dir() else out.absolute().parent) / f".stpeb-partial-{uuid.uuid4().hex[:8]}"
+    check_destination(out, overwrite, prefix)
+    stage = (out if out.is_dir() else out.absolute().parent) / f"{_HIDDEN}partial-{uuid.uuid4().hex[:8]}"
     try:
         stage.mkdir(parents=True)
         yield stage
-        check_destination(out, overwrite)
+        for path in stage.iterdir():
+            with path.open("r+b") as file:
+                os.fsync(file.fileno())
+        check_destination(out, overwrite, prefix)
         if out.is_dir():
-            _swap(stage, out)
+            _swap(stage, out, prefix)
         else:
             stage.rename(out)
     except OSError as error:
@@ -51,19 +62,25 @@ def staged(out: Path, overwrite: bool) -> Iterator[Path]:
         shutil.rmtree(stage, ignore_errors=True)
 
 
-def _swap(stage: Path, out: Path) -> None:
-    previous = out / stage.name.replace("partial", "previous")
-    previous.mkdir()
-    moves = [(path, previous / path.name) for path in _results_in(out)]
-    moves += [(path, out / path.name) for path in sorted(stage.iterdir(), key=lambda path: path.name == SUMMARY)]
-    done = []
+def _swap(stage: Path, out: Path, prefix: str) -> None:
+    """Move the old files aside; from the moment that the new ones are called ready, `recover` goes forward."""
+    previous = out / f"{_HIDDEN}{prefix}previous"
     try:
-        for source, target in moves:
-            source.rename(target)
-            done.append((source, target))
-    except BaseException:
-        for source, target in reversed(done):
-            target.rename(source)
-        previous.rmdir()
-        raise
-    shutil.rmtree(previous)
+        previous.mkdir()
+        for path in _results_in(out, prefix):
+            path.rename(previous / path.name)
+        stage.rename(out / f"{_HIDDEN}{prefix}ready")
+    finally:
+        recover(out, prefix)
+
+
+def recover(out: Path, prefix: str = "") -> None:
+    """Finish or undo a replacement, so that ``out`` holds one whole result even after a kill."""
+    previous, ready = (out / f"{_HIDDEN}{prefix}{name}" for name in ("previous", "ready"))
+    if ready.is_dir():
+        shutil.rmtree(previous, ignore_errors=True)
+    for folder in (ready, previous):
+        with suppress(FileNotFoundError, NotADirectoryError):
+            for path in sorted(folder.iterdir(), key=lambda path: path.name.endswith(SUMMARY)):
+                path.rename(out / path.name)
+            folder.rmdir()

@@ -10,6 +10,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 from scipy import ndimage
@@ -21,7 +22,8 @@ ImageLike = str | os.PathLike | SpatialImage
 MAX_VOXELS = 200_000_000
 MAX_SCANS = 100_000
 _SAME_GRID_VOXELS = 0.02
-_DAMAGE = (OSError, EOFError, zlib.error, ValueError, ImageFileError, HeaderDataError)
+_MOST_COMPRESSION = {".gz": 1032, ".mgz": 1032, ".bz2": 50_000, ".zst": 50_000}
+_DAMAGE = (OSError, EOFError, zlib.error, ValueError, OverflowError, ImageFileError, HeaderDataError)
 
 
 @contextmanager
@@ -35,11 +37,15 @@ def _reading(name: str) -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A voxel grid in the world. ``code`` is the NIfTI code of its coordinate system."""
+    """A voxel grid in the world. ``code`` is the NIfTI code of its coordinate system.
+
+    ``stored`` is the affine of the same grid in the axis order of the user's files, if that is another.
+    """
 
     shape: tuple[int, ...]
     affine: np.ndarray
     code: int = 2
+    stored: np.ndarray | None = None
 
     @property
     def voxel_mm(self) -> Triple:
@@ -56,14 +62,21 @@ class Space:
 
     def image(self, volume: np.ndarray) -> nib.Nifti1Image:
         """A NIfTI image on this grid: uint8 for a mask, otherwise float32."""
-        image = nib.Nifti1Image(volume.astype(np.uint8 if volume.dtype == bool else np.float32), self.affine)
-        image.set_sform(self.affine, self.code)
+        affine = self.affine if self.stored is None else self.stored
+        if self.stored is not None:
+            volume = nib.apply_orientation(volume, nib.io_orientation(np.linalg.solve(affine, self.affine)))
+        kind = nib.Nifti1Image if max(volume.shape) < 2**15 else nib.Nifti2Image
+        image = kind(volume.astype(np.uint8 if volume.dtype == bool else np.float32, copy=False), affine)
+        image.set_sform(affine, self.code)
         image.header.set_xyzt_units("mm")
         return image
 
 
 class Source:
-    """An image opened for reading one volume at a time."""
+    """An image opened for reading one volume at a time.
+
+    Volumes come with their axes towards right, anterior and superior, so no result depends on how they were stored.
+    """
 
     def __init__(self, image: ImageLike, role: str, notes: list[str]) -> None:
         self.path = Path(image) if isinstance(image, str | os.PathLike) else None
@@ -73,9 +86,6 @@ class Source:
                 raise InputError(f"The {role} {self.name} does not exist. Check the path.")
             with _reading(self.name):
                 loaded: Any = nib.load(self.path)
-                if isinstance(loaded, nib.AnalyzeImage):  # NIfTI too
-                    # Otherwise each volume of a .nii.gz is inflated again from the start of the file.
-                    loaded = nib.load(self.path, keep_file_open=True, mmap=False)
         else:
             loaded, self.name = image, f"the {role}"
         if not isinstance(loaded, SpatialImage) or loaded.affine is None:
@@ -86,7 +96,11 @@ class Source:
         shape = (*map(int, loaded.shape), 1, 1, 1)
         self.count = int(np.prod(shape[3:], dtype=float))
         self._check(shape)
-        self.space = Space(shape[:3], self._affine_mm(notes), self._code(notes))
+        stored = self._affine_mm(notes)
+        self._shape, self._turn = shape[:3], nib.io_orientation(stored)
+        upright = stored @ nib.orientations.inv_ornt_aff(self._turn, self._shape)
+        turned = tuple(self._shape[axis] for axis in np.argsort(self._turn[:, 0]))
+        self.space = Space(turned, upright, self._code(notes), None if np.array_equal(upright, stored) else stored)
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if self.count != max(shape[3:]) or min(shape) < 1:
@@ -96,10 +110,25 @@ class Source:
                 f"{self.name} claims shape {self.image.shape}; the limits are {MAX_VOXELS:,} voxels and "
                 f"{MAX_SCANS:,} scans. Check its header."
             )
+        self._check_size()
         if self.image.get_data_dtype().kind not in "biuf":
             raise InputError(f"{self.name} holds {self.image.get_data_dtype()} values. Give real numbers.")
         if not np.isfinite(self.image.affine).all() or np.linalg.matrix_rank(self.image.affine[:3, :3]) < 3:
             raise InputError(f"{self.name} has an affine with no voxel size. Repair its header.")
+
+    def _check_size(self) -> None:
+        """Refuse a file too small for its header's claim before any memory is set aside for it."""
+        stored = getattr(self.image.dataobj, "file_like", None)
+        if not isinstance(stored, str | os.PathLike):
+            return
+        if not (path := Path(stored)).is_file():
+            raise InputError(f"{path}, which holds the voxels of {self.name}, does not exist. Keep the pair together.")
+        claimed = np.prod(self.image.shape, dtype=float) * self.image.dataobj.dtype.itemsize
+        if claimed > path.stat().st_size * _MOST_COMPRESSION.get(path.suffix.lower(), 1):
+            raise InputError(
+                f"Cannot read {self.name}: its header claims {claimed / 1e6:,.1f} MB of voxels, more than the file "
+                "can hold. It is cut short or damaged; copy it again."
+            )
 
     def units(self) -> tuple[str, str]:
         """The header's units of space and of time."""
@@ -116,7 +145,10 @@ class Source:
 
     def _code(self, notes: list[str]) -> int:
         if isinstance(self.image, nib.Nifti1Pair):
-            return int(self.image.header["sform_code"]) or int(self.image.header["qform_code"]) or 2
+            if code := int(self.image.header["sform_code"]) or int(self.image.header["qform_code"]):
+                return code
+            notes.append(f"{self.name} has no orientation in its header; the maps may be mirrored.")
+            return 2
         note = "Analyze images do not say which side is left; the maps may be mirrored."
         if isinstance(self.image, nib.AnalyzeImage) and note not in notes:
             notes.append(note)
@@ -124,11 +156,16 @@ class Source:
 
     def volumes(self) -> Iterator[np.ndarray]:
         """Each 3D volume in turn, scaled, as float32."""
-        extra = self.image.shape[3:]
-        for index in np.ndindex(*extra):
+        data = self.image.dataobj
+        if type(data) is ArrayProxy and isinstance(data.file_like, str | os.PathLike):
+            # Kept open, or each volume of a .nii.gz would be inflated from the file's start; but only for this
+            # pass, or a thousand inputs would use up the process's file handles.
+            layout = data.shape, data.dtype, data.offset, data.slope, data.inter
+            data = ArrayProxy(data.file_like, layout, mmap=False, order=data.order, keep_file_open=True)
+        for index in np.ndindex(*self.image.shape[3:]):
             with _reading(self.name):
-                volume = np.asarray(self.image.dataobj[(..., *index)], np.float32)
-            yield volume.reshape(self.space.shape)
+                volume = np.asarray(data[(..., *index)], np.float32)
+            yield nib.apply_orientation(volume.reshape(self._shape), self._turn)
 
     def volume(self) -> np.ndarray:
         if self.count != 1:
@@ -139,7 +176,7 @@ class Source:
         if self.space.matches(other.space):
             return
         if self.space.shape != other.space.shape:
-            cause = f"has shape {self.space.shape}, not the {other.space.shape} of"
+            cause = f"has shape {self._shape}, not the {other._shape} of"
         else:
             cause = f"lies up to {self.space.distance_mm(other.space):.3g} mm from"
         raise InputError(f"{self.name} {cause} {other.name}. Register and resample them to one grid.")

@@ -22,7 +22,7 @@ def read_mask(image: ImageLike, like: Source, notes: list[str]) -> np.ndarray:
     return mask
 
 
-def read_labels(image: ImageLike, like: Source, notes: list[str]) -> np.ndarray:
+def read_regions(image: ImageLike, like: Source, notes: list[str]) -> np.ndarray:
     """Regions numbered by whole numbers, on the grid of ``like``. 0 and NaN are no region."""
     source = Source(image, "region image", notes)
     source.require_grid(like)
@@ -54,6 +54,12 @@ def mni_grey_matter() -> Source:
     source = Source(load_mni152_gm_template(resolution=1), "MNI grey-matter template", [])
     source.name = "the MNI grey-matter template"
     return source
+
+
+def read_grey_matter(image: ImageLike | None, space: Space, notes: list[str]) -> "GreyMatter | None":
+    if image is None or (isinstance(image, str) and image.lower() == "none"):
+        return None
+    return GreyMatter(image, space, notes)
 
 
 class GreyMatter:

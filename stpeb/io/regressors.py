@@ -1,4 +1,4 @@
-"""What tables mean: events, design columns and confounds."""
+"""What a design table means: regressors and labels."""
 
 import re
 from collections import Counter
@@ -9,10 +9,11 @@ import numpy as np
 from stpeb.errors import InputError
 from stpeb.io.tables import Table, is_missing, is_number
 
+MAX_REGRESSORS = 5000
 _TREND = re.compile("time|trend|linear|drift|order", re.IGNORECASE)
 
 
-def _levels(table: Table, column: str, cells: list[str]) -> list[str]:
+def distinct_labels(table: Table, column: str, cells: list[str]) -> list[str]:
     """A column's distinct labels. Two that differ only in letter case are more likely a slip."""
     seen: dict[str, str] = {}
     for cell in cells:
@@ -22,32 +23,6 @@ def _levels(table: Table, column: str, cells: list[str]) -> list[str]:
                 f"'{seen[cell.casefold()]}' differ only in letter case. Spell them alike, or name them apart."
             )
     return list(seen.values())
-
-
-def read_events(table: Table, notes: list[str]) -> dict[str, np.ndarray]:
-    """Each condition's (onset, duration) pairs in seconds, shape (events, 2)."""
-    onset, duration, kind = (table.find(name) for name in ("onset", "duration", "trial_type"))
-    if onset is None or duration is None:
-        raise InputError(
-            f"{table.source} needs the columns 'onset' and 'duration', in seconds; it has "
-            f"{', '.join(table.columns)}. For a table with one row a scan, use --design."
-        )
-    times = np.column_stack([table.numbers(column, allow_missing=True) for column in (onset, duration)])
-    if (times[:, 1] < 0).any():
-        raise InputError(f"{table.where(duration, int((times[:, 1] < 0).argmax()))} is negative. Correct it.")
-    if kind is None:
-        notes.append(f"{table.source} has no trial_type column; its events form one condition, 'event'.")
-    labels = np.array(table.columns[kind] if kind else ["event"] * len(table))
-    usable = ~np.isnan(times[:, 0]) & ~np.array([is_missing(label) for label in labels])
-    if not usable.any():
-        raise InputError(f"{table.source} has no event with both an onset and a trial_type. Fill them in.")
-    if not usable.all():
-        lines = ", ".join(map(str, np.array(table.lines)[~usable][:5]))
-        notes.append(f"{table.source}: {(~usable).sum()} events without onset or type left out (lines {lines}).")
-    if unknown := int(np.isnan(times[usable, 1]).sum()):
-        notes.append(f"{table.source}: {unknown} events without a duration were modelled as impulses.")
-    names = _levels(table, kind or "", labels[usable].tolist())
-    return {name: np.nan_to_num(times[usable & (labels == name)]) for name in sorted(names)}
 
 
 def _is_numeric(table: Table, column: str, notes: list[str]) -> bool:
@@ -64,18 +39,21 @@ def read_design(table: Table, wanted: Collection[str], notes: list[str]) -> dict
     for column, cells in table.columns.items():
         if _is_numeric(table, column, notes):
             values = table.numbers(column)
-            counts_scans = len(values) > 2 and values[0] in (0, 1) and (np.diff(values) == 1).all()
+            counts_scans = (
+                table.fsl_header is None and len(values) > 2 and values[0] in (0, 1) and (np.diff(values) == 1).all()
+            )
             named = any(re.search(rf"(?<!\w){re.escape(column)}(?!\w)", text) for text in wanted)
             if counts_scans and not named and not _TREND.search(column):
                 notes.append(f"{table.source}: column '{column}' only numbers the scans, and was ignored.")
             else:
                 found.append((column, column, values))
             continue
-        if gaps := [row for row, cell in enumerate(cells) if is_missing(cell)]:
-            raise InputError(f"{table.where(column, gaps[0])} has no value. Give every scan a level.")
-        levels = _levels(table, column, cells)
+        read_labels(table, column)
+        levels = list(dict.fromkeys(cells))
         if len(levels) == len(table) > 2:
             notes.append(f"{table.source}: column '{column}' only labels the scans, and was ignored.")
+        elif len(levels) > MAX_REGRESSORS:
+            raise InputError(f"{table.source}: column '{column}' has over {MAX_REGRESSORS:,} levels. Remove it.")
         else:
             found += [(column, level, (np.array(cells) == level).astype(float)) for level in levels]
     uses = Counter(name for _, name, _ in found)
@@ -90,18 +68,23 @@ def read_design(table: Table, wanted: Collection[str], notes: list[str]) -> dict
     return columns
 
 
-def read_confounds(table: Table, notes: list[str]) -> dict[str, np.ndarray]:
-    """Nuisance columns. A first row of n/a, as derivatives have, takes the column's mean."""
-    columns, filled = {}, []
-    for column in table.columns:
-        values = table.numbers(column, allow_missing=True)
-        if (gaps := np.isnan(values[1:])).any() or len(values) < 2:
-            row = 1 + int(gaps.argmax()) if len(gaps) else 0
-            raise InputError(f"{table.where(column, row)} has no value. Fill it in, or remove the column.")
-        if np.isnan(values[0]):
-            values[0] = values[1:].mean()
-            filled.append(column)
-        columns[column] = values
-    if filled:
-        notes.append(f"{table.source}: the missing first row of {', '.join(filled)} took the column's mean.")
-    return columns
+def read_labels(table: Table, column: str) -> list[str]:
+    """A column as categories, whether of words or of numbers."""
+    cells = table.columns[column]
+    if gaps := [row for row, cell in enumerate(cells) if is_missing(cell)]:
+        raise InputError(f"{table.where(column, gaps[0])} has no value. Give every row a level.")
+    distinct_labels(table, column, cells)
+    return [f"{float(cell.replace(',', '.').replace('−', '-')):.15g}" if is_number(cell) else cell for cell in cells]
+
+
+def read_groups(table: Table, count: int) -> list[str]:
+    """Each input's variance group: the only column, or the one named ``group``."""
+    column = next(iter(table.columns)) if len(table.columns) == 1 else table.find("group")
+    if column is None:
+        raise InputError(f"{table.source} has several columns, and none is named 'group'. Name the one to use.")
+    labels = read_labels(table, column)
+    if len(labels) == count - 1 and column in labels:
+        return [column, *labels]  # a bare list, whose first line was taken for a header
+    if len(labels) != count:
+        raise InputError(f"{table.source} has {len(labels)} rows for {count} inputs. Give it one row an input.")
+    return labels

@@ -5,15 +5,17 @@ import io
 import os
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from stpeb.errors import InputError
+from stpeb.io.fsl import is_fsl, parse_fsl
 from stpeb.io.text import read_text
 
+MAX_CELLS = 10_000_000
 _MISSING = {"", "n/a", "na", "nan", "null", "#n/a"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -36,9 +38,18 @@ class Table:
     columns: dict[str, list[str]]
     lines: list[int]
     decimal_comma: bool = False
+    fsl_header: dict[str, str] | None = None
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether the file names no columns."""
+        return self.fsl_header is not None or all(re.fullmatch(r"column_\d+", name) for name in self.columns)
+
+    def matrix(self) -> np.ndarray:
+        return np.column_stack([self.numbers(column) for column in self.columns])
 
     def find(self, name: str) -> str | None:
         """The column of this name, whatever its letter case, spaces and underscores."""
@@ -114,6 +125,10 @@ def _without_preamble(rows: list[_Row], source: str, notes: list[str]) -> list[_
 def _build(source: str, header: list[str], rows: list[_Row], decimal_comma: bool) -> Table:
     if not rows:
         raise InputError(f"{source} has no rows of data. Give a header line and one line a row.")
+    if max(len(header), 10) * len(rows) > MAX_CELLS:
+        raise InputError(
+            f"{source} has {len(rows):,} rows of {len(header):,} columns, which is too many. Check the path."
+        )
     named = max((index + 1 for index, name in enumerate(header) if name), default=0)
     for line, cells in rows:
         if any(cells[len(header) :]):
@@ -133,8 +148,16 @@ def _build(source: str, header: list[str], rows: list[_Row], decimal_comma: bool
     return Table(source, columns, [line for line, _ in rows], decimal_comma)
 
 
+def _fsl_table(source: str, text: str) -> Table:
+    header, rows = parse_fsl(source, text)
+    return replace(_build(source, [f"EV{k + 1}" for k in range(len(rows[0][1]))], rows, False), fsl_header=header)
+
+
 def read_table(table: Any, notes: list[str]) -> Table:
-    """Read a delimited text file or a pandas frame. Columns without a header are ``column_1``, ..."""
+    """Read a delimited text file, an FSL matrix or a pandas frame.
+
+    Columns without a header are ``column_1``, ..., and FSL's are ``EV1``, ...
+    """
     if not isinstance(table, str | os.PathLike):
         if not hasattr(table, "itertuples"):
             raise InputError(f"A table must be a path or a pandas DataFrame, not {type(table).__name__}.")
@@ -143,7 +166,12 @@ def read_table(table: Any, notes: list[str]) -> Table:
         return _build("the data frame", [str(name).strip() for name in table.columns], rows, False)
     source = str(table)
     try:
-        delimiter, rows = _split(read_text(Path(table), notes))
+        text = read_text(Path(table), notes)
+        if text.count("\n") > MAX_CELLS // 10:
+            raise InputError(f"{source} has over {MAX_CELLS // 10:,} lines, too many for a table. Check the path.")
+        if is_fsl(text):
+            return _fsl_table(source, text)
+        delimiter, rows = _split(text)
     except csv.Error as error:
         raise InputError(f"{source} is not a delimited table ({error}). Check its quotes.") from None
     rows = _without_preamble(rows, source, notes) if rows else []

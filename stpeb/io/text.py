@@ -6,7 +6,7 @@ from pathlib import Path
 
 from stpeb.errors import InputError
 
-MAX_TEXT_BYTES = 200_000_000
+MAX_TEXT_BYTES = 32_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -30,6 +30,11 @@ class Grid:
     def size(self) -> int:
         return int(np.count_nonzero(self.mask))
 
+    @cached_property
+    def indices(self) -> np.ndarray:
+        """(voxels, 3)"""
+        return np.argwhere(self.mask).astype(np.int32)
+
     @property
     def extent(self) -> np.ndarray:
         """Voxels that the mask spans along each axis."""

@@ -1,8 +1,7 @@
-"""The report's pictures, as data URIs. They use no pyplot state, so a user's figures are left alone."""
+"""The report's brain slices, as data URIs. They use no pyplot state, so a user's figures are left alone."""
 
 import base64
 import io
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import nibabel as nib
@@ -23,18 +22,25 @@ class Layer:
     hidden_below: float = -np.inf
 
 
-def _uri(figure: Figure) -> str:
+def data_uri(figure: Figure) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
+def upright(image: nib.Nifti1Image) -> np.ndarray:
+    return np.asarray(nib.as_closest_canonical(image).dataobj)
+
+
+def anatomy_limits(values: np.ndarray) -> tuple[float, float]:
+    return min(0.0, float(values.min())), 1.3 * float(np.percentile(np.abs(values), 99)) or 1.0
+
+
 def slices(layers: list[Layer], mask: nib.Nifti1Image, background: nib.Nifti1Image, peak_mm: list[float]) -> str:
     """Three cuts through the peak, then axial slices; the subject's left is on the left."""
-    upright = nib.as_closest_canonical(mask)
-    inside, zooms = np.asarray(upright.dataobj) > 0, nib.affines.voxel_sizes(upright.affine)
-    anatomy = np.asarray(nib.as_closest_canonical(background).dataobj)
-    peak = np.rint(nib.affines.apply_affine(np.linalg.inv(upright.affine), peak_mm)).astype(int)
+    affine = nib.as_closest_canonical(mask).affine
+    inside, zooms, anatomy = upright(mask) > 0, nib.affines.voxel_sizes(affine), upright(background)
+    peak = np.rint(nib.affines.apply_affine(np.linalg.inv(affine), peak_mm)).astype(int)
     low, high = np.argwhere(inside).min(axis=0), np.argwhere(inside).max(axis=0) + 1
     box = tuple(slice(max(a - 2, 0), b + 2) for a, b in zip(low, high, strict=True))
     flat = np.flatnonzero(high - low == 1)
@@ -49,9 +55,9 @@ def slices(layers: list[Layer], mask: nib.Nifti1Image, background: nib.Nifti1Ima
     widths = [(high - low + 4)[int(axis == 0)] * zooms[int(axis == 0)] for axis, _ in cuts]
     figure = Figure(figsize=(min(13, 2 + 4 * len(cuts)), 2.3 * len(layers)), layout="constrained")
     grid = figure.subplots(len(layers), len(cuts), squeeze=False, width_ratios=widths)
-    darkest, brightest = min(0, anatomy[inside].min()), 1.3 * np.percentile(np.abs(anatomy[inside]), 99)
+    darkest, brightest = anatomy_limits(anatomy[inside])
     for row, layer in zip(grid, layers, strict=True):
-        values = np.asarray(nib.as_closest_canonical(layer.image).dataobj)
+        values = upright(layer.image)
         values = np.where(inside & (values >= layer.hidden_below), values, np.nan)
         for axes, (axis, index) in zip(row, cuts, strict=True):
             across, up = np.delete(zooms, axis)
@@ -60,23 +66,10 @@ def slices(layers: list[Layer], mask: nib.Nifti1Image, background: nib.Nifti1Ima
             shown = axes.imshow(cut(values, axis, index), cmap=layer.colours, clim=layer.limits, **style)
             axes.set(xticks=[], yticks=[])
             if layer is layers[0]:
-                at = nib.affines.apply_affine(upright.affine, np.where(np.arange(3) == axis, index, peak))
+                at = nib.affines.apply_affine(affine, np.where(np.arange(3) == axis, index, peak))
                 axes.set_title(f"{'xyz'[axis]} = {round(at[axis])} mm", fontsize=10)
                 if axis:
                     axes.text(0.02, 0.98, "L", color="white", va="top", transform=axes.transAxes)
         row[0].set_ylabel(layer.title)
         figure.colorbar(shown, ax=row, shrink=0.85, pad=0.01)
-    return _uri(figure)
-
-
-def design_matrix(columns: Mapping[str, np.ndarray]) -> str:
-    matrix = np.column_stack(list(columns.values()))
-    figure = Figure(figsize=(min(12, 2.5 + 0.3 * len(columns)), 4), layout="constrained")
-    axes = figure.subplots()
-    scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)
-    axes.imshow(scaled, cmap="gray", aspect="auto", interpolation="nearest", vmin=-1, vmax=1)
-    step = -(-len(columns) // 50)
-    labels = [name[:24] for name in columns][::step]
-    axes.set_xticks(range(0, len(columns), step), labels, rotation=90, fontsize=9, parse_math=False)
-    axes.set_ylabel("scan")
-    return _uri(figure)
+    return data_uri(figure)

@@ -7,36 +7,67 @@ import nibabel as nib
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from stpeb.report.figures import Layer, design_matrix, slices
+from stpeb.report import charts
+from stpeb.report.figures import Layer, slices
+from stpeb.report.viewer import viewer_data
 
 Maps = Mapping[str, nib.Nifti1Image]
 
 
-def _layers(maps: Maps, gamma: float) -> list[Layer]:
-    def extreme(stat: str) -> float:
-        values = np.abs(np.asarray(maps[stat].dataobj))
-        return float(np.percentile(values[values > 0], 99.9)) if values.any() else 1.0
+def _extreme(image: nib.Nifti1Image) -> float:
+    values = np.abs(np.asarray(image.dataobj))
+    return float(np.percentile(values[values > 0], 99.9)) if values.any() else 1.0
 
-    mean, z = extreme("postmean"), max(extreme("z"), 4.0)
+
+def _layers(maps: Maps, contrast: dict[str, Any]) -> list[Layer]:
+    z = max(_extreme(maps["z"]), 4.0)
+    classical = Layer("classical z", maps["z"], "RdBu_r", (-z, z))
+    if "ppm" not in maps:
+        return [classical]
+    mean = _extreme(maps["postmean"])
     return [
-        Layer(f"P(effect > {gamma:.3g})", maps["ppm"], "plasma", (0.5, 1), hidden_below=0.5),
+        Layer(f"P(effect > {contrast['gamma']:.3g})", maps["ppm"], "plasma", (0.5, 1), hidden_below=0.5),
         Layer("posterior mean", maps["postmean"], "RdBu_r", (-mean, mean)),
-        Layer("posterior sd", maps["postsd"], "viridis", (0, extreme("postsd"))),
-        Layer("classical z", maps["z"], "RdBu_r", (-z, z)),
+        Layer("posterior sd", maps["postsd"], "viridis", (0, _extreme(maps["postsd"]))),
+        classical,
     ]
+
+
+def _peak_mm(maps: Maps, contrast: dict[str, Any]) -> list[float]:
+    if "peak" in contrast:
+        return contrast["peak"]["position_mm"]
+    z = np.asarray(maps["z"].dataobj)
+    return nib.affines.apply_affine(maps["z"].affine, np.unravel_index(z.argmax(), z.shape)).tolist()
 
 
 def render(
     maps: Mapping[str, Maps],
     mask: nib.Nifti1Image,
-    background: nib.Nifti1Image,
+    images: Maps,
     design: Mapping[str, np.ndarray],
     summary: dict[str, Any],
 ) -> str:
+    contrasts, background = summary["contrasts"], images["background"]
+    layers = {name: _layers(maps[name], contrast) for name, contrast in contrasts.items()}
+    peaks = {name: _peak_mm(maps[name], contrast) for name, contrast in contrasts.items()}
     pictures = {
-        name: slices(_layers(maps[name], contrast["gamma"]), mask, background, contrast["peak"]["position_mm"])
-        for name, contrast in summary["contrasts"].items()
+        "design": charts.design_matrix(design),
+        "convergence": charts.convergence({"noise": summary.get("noise", {})}, contrasts),
+        "residuals": charts.residuals(summary["residuals"], "scan" if "scans" in summary else "input"),
+        "count": None,
     }
+    if "count" in images:
+        rows = [Layer("inputs with data", images["count"], "viridis", (0, len(summary["inputs"])))]
+        if (between := images["between_variance"]).ndim == 3 and summary["options"]["method"] != "fixed":
+            rows.append(Layer("between-input variance", between, "viridis", (0, _extreme(between))))
+        pictures["count"] = slices(rows, mask, background, next(iter(peaks.values())))
     templates = Environment(loader=PackageLoader("stpeb.report", "."), autoescape=True, undefined=StrictUndefined)
-    templates.filters["g"] = lambda value: f"{value:,}" if isinstance(value, int) else f"{value:.3g}"
-    return templates.get_template("report.html").render(fit=summary, pictures=pictures, design=design_matrix(design))
+    templates.filters["g"] = lambda v: (
+        f"{v:,}" if isinstance(v, int) else f"{v:,.0f}" if 999 < abs(v) < 1e7 else f"{v:.3g}"
+    )
+    return templates.get_template("report.html").render(
+        fit=summary,
+        slices={name: slices(layers[name], mask, background, peaks[name]) for name in contrasts},
+        pictures=pictures,
+        viewer=viewer_data(layers, peaks, mask, background),
+    )

@@ -1,24 +1,46 @@
 """Running Dask tasks the same way on threads and on a cluster, with progress bars."""
 
-from collections.abc import Sequence
-from typing import Any
+import pickle
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import dask
-import numpy as np
 from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
 from tqdm import tqdm
 
+from stpeb.errors import InputError
 from stpeb.progress import progress_bar
 
-_PIECE_BYTES = 4_000_000
+PIECE_BYTES = 1_000_000
+_T = TypeVar("_T")
 
 
 class Runtime:
-    """Runs tasks on a ``distributed.Client``, or on Dask's threads if there is none."""
+    """Runs tasks on a ``distributed.Client``, or on Dask's threads if there is none.
 
-    def __init__(self, client: Any = None, *, progress: bool = False) -> None:
-        self.client, self.progress = client, progress
+    ``checkpoint`` keeps finished stages, and ``vet`` checks the workers that have joined.
+    """
+
+    def __init__(
+        self,
+        client: Any = None,
+        *,
+        progress: bool = False,
+        checkpoint: Any = None,
+        memory_limit: int | None = None,
+        vet: Callable[[], object] = lambda: None,
+    ) -> None:
+        self.client, self.progress, self.memory_limit = client, progress, memory_limit
+        self._checkpoint, self._vet = checkpoint, vet
+
+    def remember(self, stage: str, inputs: Any, compute: Callable[[], _T]) -> _T:
+        """``compute()``, unless an earlier run has left its outcome for these inputs."""
+        return compute() if self._checkpoint is None else self._checkpoint.remember(stage, inputs, compute)
+
+    def identify(self, inputs: Any) -> str:
+        """A short stand-in for large inputs of several stages."""
+        return "" if self._checkpoint is None else self._checkpoint.fingerprint(inputs)
 
     def bar(self, label: str, total: int | None = None, unit: str = "task") -> tqdm:
         return progress_bar(label, total, unit, self.progress)
@@ -28,7 +50,24 @@ class Runtime:
         from distributed.system import MEMORY_LIMIT
 
         workers = self.client.scheduler_info()["workers"].values() if self.client else ()
-        return min((worker["memory_limit"] or MEMORY_LIMIT for worker in workers), default=MEMORY_LIMIT)
+        most = min((worker["memory_limit"] or MEMORY_LIMIT for worker in workers), default=MEMORY_LIMIT)
+        return min(most, self.memory_limit or most)
+
+    def spare_bytes(self) -> float:
+        """What this process may still take under its memory limit."""
+        if self.memory_limit is None:
+            return float("inf")
+        import psutil
+
+        return self.memory_limit - psutil.Process().memory_info().rss
+
+    def require_memory(self, needed: float, stage: str) -> None:
+        """Refuse a stage that would pass the limit."""
+        if self.memory_limit is not None and needed > (spare := self.spare_bytes()):
+            raise InputError(
+                f"--memory-limit is {self.memory_limit / 1e9:.3g} GB, and {stage} needs about "
+                f"{(self.memory_limit - spare + needed) / 1e9:.2f} GB. Raise it, or use a smaller --mask."
+            )
 
     def keep(self, tasks: Sequence[Delayed]) -> list[Delayed]:
         """Compute tasks and leave their results where the workers are."""
@@ -40,10 +79,10 @@ class Runtime:
         """Hand a value to the workers once. Unlike scattered data, it outlives the worker that holds it."""
         if self.client is None:
             return _literal(value)
-        if isinstance(value, np.ndarray) and value.nbytes > _PIECE_BYTES:
-            pieces = np.array_split(value.ravel(), -(-value.nbytes // _PIECE_BYTES))
-            return self.keep([delayed(_rejoin)(value.shape, *map(self.put, pieces))])[0]
-        return self.keep([_literal(value)])[0]
+        # Each piece is a graph of its own, so no graph is large, and the scheduler can send any piece again.
+        data = pickle.dumps(value, protocol=5)
+        pieces = [self.keep([_literal(data[at : at + PIECE_BYTES])])[0] for at in range(0, len(data), PIECE_BYTES)]
+        return self.keep([delayed(_rejoin, pure=False)(*pieces)])[0]
 
     def gather(self, tasks: Sequence[Delayed], label: str | None = None) -> list[Any]:
         """Compute tasks and bring their results here, in order, so that sums do not depend on timing."""
@@ -57,6 +96,7 @@ class Runtime:
             futures = self.client.compute(list(tasks))
             for _ in as_completed(futures, loop=self.client.loop):
                 bar.update()
+            self._vet()
             return self.client.gather(futures)
 
 
@@ -76,5 +116,5 @@ class _Holder:
         return self.value
 
 
-def _rejoin(shape: tuple[int, ...], *pieces: np.ndarray) -> np.ndarray:
-    return np.concatenate(pieces).reshape(shape)
+def _rejoin(*pieces: bytes) -> Any:
+    return pickle.loads(b"".join(pieces))

@@ -80,7 +80,8 @@ class Setup:
         self.windows = partition(self.tiling, self.plan.em_side)
         self.sampling = max(1, self.tiling.count // _SAMPLED_TILES)
         self.space = self._mode_space(runtime, np.sqrt(pooled))
-        self.noise, self.summary = self._fit_noise()
+        self.identity = runtime.identify((grid, settings, mean_square, dof, residuals, level, grey))
+        self.noise, self.summary = runtime.remember("the noise", self.identity, self._fit_noise)
 
     def _mode_space(self, runtime: Runtime, sd: np.ndarray) -> ModeSpace:
         amplitude = np.mean(list(self.shapes.values()), axis=0)

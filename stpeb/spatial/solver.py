@@ -14,12 +14,20 @@ from stpeb.spatial.windows import Counts
 
 def fit_contrast(setup: Setup, effect: np.ndarray, variance: np.ndarray, label: str = "the effect") -> SpatialFit:
     """The posterior of θ given an effect image and its classical variance, both (voxels,)."""
+    inputs = setup.identity, effect, variance
+    return setup.space.runtime.remember(
+        f"the posterior of {label}", inputs, lambda: _fit(setup, effect, variance, label)
+    )
+
+
+def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, label: str) -> SpatialFit:
     sd = np.sqrt(variance * setup.pooling)
     unit = float(np.median(sd))
     effect, sd = effect / unit, sd / unit
     reduction = setup.reduce(effect[None], sd)
     learner = PriorLearner(setup, reduction, sd, label)
-    prior = learner.adaptive() if setup.settings.adaptive else learner.stationary()
+    learn = learner.adaptive if setup.settings.adaptive else learner.stationary
+    prior = reduction.runtime.remember(f"the prior of {label}", (setup.identity, effect, sd), learn)
     components = prior.components + setup.noise
     prior_variance = variance_image(prior.components, prior.weights)[setup.grid.mask]
     counts = _window_size(setup, reduction, prior, prior_variance, sd)

@@ -8,26 +8,54 @@ _LENGTH_S = 32.0
 _AREA = 1 - 1 / _UNDERSHOOT_RATIO
 
 
-def hrf(times_s: np.ndarray) -> np.ndarray:
+def _gamma_density(t: np.ndarray, shape: float, scale: float = 1.0) -> np.ndarray:
+    return np.exp(special.xlogy(shape - 1, t / scale) - t / scale - special.gammaln(shape)) / scale
+
+
+def hrf(times_s: np.ndarray, dispersion: float = 1.0) -> np.ndarray:
     """Two gamma densities over 32 s, of unit area: the response to an impulse worth one second."""
     t = np.clip(times_s, 0.0, None, dtype=float)
-    peak, undershoot = (t ** (k - 1) * np.exp(-t) / special.gamma(k) for k in (_PEAK_SHAPE, _UNDERSHOOT_SHAPE))
+    peak, undershoot = _gamma_density(t, _PEAK_SHAPE / dispersion, dispersion), _gamma_density(t, _UNDERSHOOT_SHAPE)
     return (peak - undershoot / _UNDERSHOOT_RATIO) * (t <= _LENGTH_S) / _AREA
 
 
-def _step_response(times_s: np.ndarray) -> np.ndarray:
+def _step_response(times_s: np.ndarray, dispersion: float) -> np.ndarray:
     t = np.clip(times_s, 0, _LENGTH_S)
-    return (special.gammainc(_PEAK_SHAPE, t) - special.gammainc(_UNDERSHOOT_SHAPE, t) / _UNDERSHOOT_RATIO) / _AREA
+    peak, undershoot = (
+        special.gammainc(_PEAK_SHAPE / dispersion, t / dispersion),
+        special.gammainc(_UNDERSHOOT_SHAPE, t),
+    )
+    return (peak - undershoot / _UNDERSHOOT_RATIO) / _AREA
 
 
-def event_response(times_s: np.ndarray, events: np.ndarray) -> np.ndarray:
-    """The summed response to (onset, duration) pairs, in closed form, so no time grid rounds the onsets."""
+def event_response(times_s: np.ndarray, events: np.ndarray, dispersion: float = 1.0) -> np.ndarray:
+    """The summed response to rows of onset, duration and, if given, height.
+
+    It is in closed form, so no time grid rounds the onsets.
+    """
     response = np.zeros(len(times_s))
-    for onset, duration in events:
+    for onset, duration, *height in events:
         near = (times_s > onset) & (times_s <= onset + duration + _LENGTH_S)
         lag = times_s[near] - onset
-        response[near] += _step_response(lag) - _step_response(lag - duration) if duration else hrf(lag)
+        block = _step_response(lag, dispersion) - _step_response(lag - duration, dispersion)
+        response[near] += np.prod(height) * (block if duration else hrf(lag, dispersion))
     return response
+
+
+def response_basis(times_s: np.ndarray, events: np.ndarray, derivatives: int) -> list[np.ndarray]:
+    """The canonical response, then its derivatives in time and in dispersion, each orthogonal to those before.
+
+    So adding them leaves the canonical regressor's meaning as it was.
+    """
+    basis = [event_response(times_s, events)]
+    if derivatives > 0:
+        basis.append((event_response(times_s + 0.05, events) - event_response(times_s - 0.05, events)) / 0.1)
+    if derivatives > 1:
+        basis.append((basis[0] - event_response(times_s, events, 1.01)) / 0.01)
+    for k in range(1, len(basis)):
+        earlier = np.column_stack([np.ones(len(times_s)), *basis[:k]])
+        basis[k] = basis[k] - earlier @ np.linalg.lstsq(earlier, basis[k])[0]
+    return basis
 
 
 def cosines(scans: int, count: int) -> np.ndarray:

@@ -7,8 +7,8 @@ from typing import NoReturn
 
 import numpy as np
 
-from stpeb.errors import InputError
 from stpeb.core.decomposition import Decomposition
+from stpeb.errors import InputError
 
 MAX_LENGTH = 10_000
 _MAX_DEPTH = 50
@@ -29,8 +29,8 @@ def named_expressions(contrasts: str | Mapping[str, str] | Iterable[str]) -> dic
         raise InputError("No contrast was given. Add one, such as --contrast move=motor-baseline.")
     named: dict[str, str] = {}
     for label, expression in pairs:
-        name = str(label).strip()
-        if not _NAME.fullmatch(name):
+        name = unicodedata.normalize("NFC", str(label)).strip()
+        if not _NAME.fullmatch(name) or len(name.encode()) > 100:
             raise InputError(
                 f"The contrast name '{name[:100]}' cannot be part of a file name. Write NAME=EXPR, where NAME "
                 "has up to 100 letters, digits and _ . + -"
@@ -41,6 +41,11 @@ def named_expressions(contrasts: str | Mapping[str, str] | Iterable[str]) -> dic
             raise InputError(f"The contrasts '{clash[0]}' and '{name}' would share file names. Rename one.")
         named[name] = expression
     return named
+
+
+def f_rows(expression: str) -> list[str]:
+    """The expressions that an F contrast joins by commas or semicolons."""
+    return re.findall(r"(?:`[^`]*`|[^,;])+", expression) or [""]
 
 
 def contrast_weights(name: str, expression: str, columns: Sequence[str], design: Decomposition) -> np.ndarray:

@@ -8,17 +8,23 @@ from scipy import linalg
 
 from stpeb.core.decomposition import Decomposition
 from stpeb.errors import InputError
-from stpeb.temporal.bases import drift, event_response
+from stpeb.temporal.bases import drift, response_basis
 
 Columns = Mapping[str, np.ndarray]
+MAX_DESIGN_VALUES = 100_000_000
 
 
 @dataclass(frozen=True)
 class Run:
-    """``tr_s`` is None for independent scans."""
+    """``tr_s`` is None for independent scans. ``start_s`` is the first scan's time on the events' clock."""
 
     scans: int
     tr_s: float | None
+    start_s: float = 0.0
+
+    @property
+    def times_s(self) -> np.ndarray:
+        return self.start_s + np.arange(self.scans) * (self.tr_s or 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,26 +50,51 @@ class Design:
         return len(self.matrix) - Decomposition(self.matrix).rank
 
 
-def task_regressors(events: Sequence[Columns], runs: Sequence[Run]) -> tuple[dict[str, np.ndarray], float]:
-    """One regressor a condition over all runs, and the divisor that was applied to every one.
+def task_regressors(
+    events: Sequence[Columns], runs: Sequence[Run], derivatives: int = 0
+) -> tuple[dict[str, np.ndarray], float]:
+    """One regressor a condition over all runs, with its derivatives, and the divisor applied to every one.
 
-    The divisor makes the median regressor peak at 1, so that effects are changes in the signal. A divisor
+    The divisor makes the median condition peak at 1, so that effects are changes in the signal. A divisor
     for each would make a difference of two equal responses non-zero.
     """
-    columns = {}
+    columns, peaks = {}, []
     for name in sorted({name for run in events for name in run}):
-        parts = []
-        for conditions, run in zip(events, runs, strict=True):
-            assert run.tr_s is not None
-            parts.append(event_response(np.arange(run.scans) * run.tr_s, conditions.get(name, np.empty((0, 2)))))
-        columns[name] = np.concatenate(parts)
-    peaks = [column.max() for column in columns.values() if column.max() > 0]
+        own = [conditions.get(name, np.empty((0, 3))) for conditions in events]
+        basis = np.hstack([response_basis(run.times_s, e, derivatives) for run, e in zip(runs, own, strict=True)])
+        for suffix, column in zip(("", "_derivative", "_dispersion"), basis, strict=False):
+            if name + suffix in columns:
+                raise InputError(f"The condition '{name}' has the name of another's derivative. Rename it.")
+            columns[name + suffix] = column
+        if basis[0].max() > 0 and all((e[:, 2:] == 1).all() for e in own):
+            peaks.append(basis[0].max())
     divisor = float(np.median(peaks)) if peaks else 1.0
     return {name: column / divisor for name, column in columns.items()}, divisor
 
 
-def build_design(task: Columns, confounds: Sequence[Columns], runs: Sequence[Run], high_pass_s: float | None) -> Design:
-    """Add to the task's columns each run's centred confounds, its drift and, unless spanned, its constant."""
+def within_subjects(name: str, values: np.ndarray, subjects: Sequence[str]) -> dict[str, np.ndarray]:
+    """A covariate as one column a subject, centred on that subject's own mean (Friston 2002 section 5)."""
+    rows = {label: np.array(subjects) == label for label in dict.fromkeys(subjects)}
+    return {
+        f"{name}_{label}" if len(rows) > 1 else name: own * (values - values[own].mean()) for label, own in rows.items()
+    }
+
+
+def build_design(
+    task: Columns,
+    confounds: Sequence[Columns],
+    runs: Sequence[Run],
+    high_pass_s: float | None,
+    shared: Columns | None = None,
+) -> Design:
+    """Add to the task's columns each run's centred confounds, its drift and, unless spanned, its constant.
+
+    ``shared`` are confounds over all runs, taken as they are.
+    """
+    drifts = sum(2 * run.scans * (run.tr_s or 0) / (high_pass_s or np.inf) for run in runs)
+    width = int(len(task) + sum(map(len, confounds)) + drifts)
+    if (scans := sum(run.scans for run in runs)) * width > MAX_DESIGN_VALUES:
+        raise InputError(f"The design would have {width:,} regressors for {scans:,} scans. Use fewer, or fewer runs.")
     names, blocks, constants = list(task), [], []
     suffixes = [f"_run{number}" if len(runs) > 1 else "" for number in range(1, len(runs) + 1)]
     for run, nuisance, suffix in zip(runs, confounds, suffixes, strict=True):
@@ -74,8 +105,10 @@ def build_design(task: Columns, confounds: Sequence[Columns], runs: Sequence[Run
             names.append(_unused(name + suffix, names))
         blocks.append(np.array([values for _, values in columns]).reshape(-1, run.scans).T)
         constants.append(np.ones((run.scans, 1)))
-    matrix = np.column_stack([*task.values(), linalg.block_diag(*blocks)])
-    spanned = Decomposition(matrix[:, : len(task)])
+    for name in shared or {}:
+        names.append(_unused(name, names))
+    matrix = np.column_stack([*task.values(), linalg.block_diag(*blocks), *(shared or {}).values()])
+    spanned = Decomposition(np.column_stack([np.empty((scans, 0)), *task.values(), *(shared or {}).values()]))
     for constant, suffix in zip(linalg.block_diag(*constants).T, suffixes, strict=True):
         if np.abs(spanned.residuals(constant)).max() > 1e-8:
             matrix = np.column_stack([matrix, constant])

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
+from stpeb.core.decomposition import Decomposition
+from stpeb.core.diagnostics import residual_checks
 from stpeb.core.scoring import Estimate
 from stpeb.core.stacking import stack_variances
 from stpeb.operators.gaussian import LocalMean
 from stpeb.operators.grid import Grid
-from stpeb.core.decomposition import Decomposition
 from stpeb.temporal.design import Design
 from stpeb.temporal.serial import fit_serial_correlation, spectra, to_cosines
 
@@ -34,6 +36,7 @@ class ClassicalFit:
     residuals : (images, voxels), independent draws of the noise, at the task's frequencies
     residual_level : (voxels,), their variance over ``mean_square``
     serial : each run's pooled serial correlation
+    checks : see `residual_checks`
     """
 
     effect: np.ndarray
@@ -43,6 +46,7 @@ class ClassicalFit:
     residuals: np.ndarray
     residual_level: np.ndarray
     serial: tuple[Estimate, ...]
+    checks: dict[str, Any]
 
 
 def fit_classical(
@@ -50,7 +54,8 @@ def fit_classical(
 ) -> ClassicalFit:
     """Generalised least squares. ``read`` gives the series (scans, voxels) at Fortran-order voxel numbers."""
     voxels = np.flatnonzero(grid.mask.ravel("F"))
-    serial = _pooled_serial(read(voxels[:: -(-len(voxels) // _POOLED_VOXELS)]), design)
+    sample = read(voxels[:: -(-len(voxels) // min(_POOLED_VOXELS, 2 * _BLOCK_VALUES // len(design.matrix)))])
+    serial = _pooled_serial(sample, design)
 
     def whiten(series: np.ndarray) -> np.ndarray:
         if not serial:
@@ -63,6 +68,14 @@ def fit_classical(
     model = Decomposition(whiten(design.matrix))
     estimators, dof = model.estimators(contrasts), len(design.matrix) - model.rank
     free = 1 - (model.basis**2).sum(axis=1)
+
+    def in_time(values: np.ndarray) -> np.ndarray:
+        return (
+            np.vstack([fft.idct(values[run], norm="ortho", axis=0) for run in design.run_slices]) if serial else values
+        )
+
+    checks = residual_checks(in_time(model.residuals(whiten(sample))), in_time(model.basis))
+    del sample
     bands = _bands(design, model, estimators, free) if serial and dof >= _LEAST_BAND_DOF else np.empty((0, len(free)))
     sampler = _residual_sampler(model, bands[-1] if len(bands) else None, min(dof, RESIDUAL_IMAGES))
     if len(bands):
@@ -84,7 +97,7 @@ def fit_classical(
         relative = (powers / np.maximum(mean_square, 1e-300)).reshape(len(bands), _FOLDS, -1)
         levels = _band_levels(grid, relative, (folds @ free).reshape(len(bands), _FOLDS, 1))
     variance = (estimators**2).sum(axis=1)[:, None] * mean_square * levels[:-1]
-    return ClassicalFit(effect.copy(), variance, dof, mean_square.copy(), residuals.copy(), levels[-1], serial)
+    return ClassicalFit(effect.copy(), variance, dof, mean_square.copy(), residuals.copy(), levels[-1], serial, checks)
 
 
 def _pooled_serial(series: np.ndarray, design: Design) -> tuple[Estimate, ...]:

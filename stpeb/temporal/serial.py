@@ -7,9 +7,9 @@ close to diagonal in the cosine basis, so the fit is done there and needs no sca
 import numpy as np
 from scipy import fft
 
+from stpeb.core.decomposition import Decomposition
 from stpeb.core.likelihood import LOG_2PI
 from stpeb.core.scoring import Estimate, Score, fisher_scoring
-from stpeb.core.decomposition import Decomposition
 
 AR_COEFFICIENTS = (0.0, float(np.exp(-1)), 0.7, 0.9, -0.4)
 _LEAST_WHITE = 1e-6

@@ -2,17 +2,22 @@
 
 import os
 import sys
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
+from stpeb._version import __version__
 from stpeb.errors import InputError
+from stpeb.io.checkpoints import Checkpoint
+from stpeb.io.timing import read_json
 from stpeb.spatial.runtime import Runtime
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 5
 
 
 @contextmanager
@@ -26,7 +31,7 @@ def _restored_environment() -> Iterator[None]:
         os.environ.update(before)
 
 
-def _local_client(stack: ExitStack, workers: int) -> Any:
+def _local_client(stack: ExitStack, workers: int, memory_limit: int | None) -> Any:
     from distributed import Client, LocalCluster
 
     stack.enter_context(_restored_environment())
@@ -35,6 +40,7 @@ def _local_client(stack: ExitStack, workers: int) -> Any:
         n_workers=workers,
         threads_per_worker=max(1, CPU_COUNT // workers),
         processes=True,
+        memory_limit=memory_limit or "auto",
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",
@@ -44,15 +50,52 @@ def _local_client(stack: ExitStack, workers: int) -> Any:
     return stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
 
 
-def _remote_client(stack: ExitStack, address: str) -> Any:
+def _remote_client(stack: ExitStack, scheduler: str) -> Any:
+    """Join by address or by scheduler file. Dask's own configuration supplies any TLS settings."""
     from distributed import Client
 
+    address = scheduler
+    if "://" not in scheduler and (scheduler.endswith(".json") or Path(scheduler).is_file()):
+        address = read_json(Path(scheduler), []).get("address", "")
+        if not isinstance(address, str) or not address:
+            raise InputError(f"{scheduler} holds no address. Give the file that dask scheduler --scheduler-file wrote.")
     try:
         return stack.enter_context(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
-            f"Cannot reach a Dask scheduler at {address} ({error}). Check that it runs, and its address."
+            f"Cannot reach a Dask scheduler at {address} ({' '.join(str(error).split())}). Check that it runs, its "
+            "address, and Dask's TLS settings."
         ) from None
+
+
+class _Vetting:
+    """Checks that the scheduler, and each worker once it has joined, has this version of stpeb."""
+
+    def __init__(self, client: Any) -> None:
+        def version() -> str | None:  # nested, so that it travels as code to where stpeb may be missing
+            try:
+                return __import__("stpeb").__version__
+            except ImportError:
+                return None
+
+        self._client, self._version, self._seen = client, version, set[str]()
+        self._require("scheduler", {client.scheduler.address: client.run_on_scheduler(version)})
+
+    def __call__(self) -> None:
+        if new := sorted(set(self._client.nthreads()) - self._seen):
+            try:
+                versions = self._client.run(self._version, workers=new, on_error="ignore")
+            except OSError:  # one has died meanwhile; the rest are asked next time
+                return
+            self._require("worker", versions)
+            self._seen.update(versions)
+
+    @staticmethod
+    def _require(role: str, versions: dict[str, str | None]) -> None:
+        for address, found in versions.items():
+            if found != __version__:
+                cause = "cannot import stpeb" if found is None else f"has stpeb {found}"
+                raise InputError(f"The Dask {role} at {address} {cause}. Install stpeb {__version__} there.")
 
 
 def _active_client() -> Any:
@@ -63,12 +106,25 @@ def _active_client() -> Any:
 
 
 @contextmanager
-def open_runtime(workers: int | None, scheduler: str | None, client: Any, progress: bool) -> Iterator[Runtime]:
+def open_runtime(
+    workers: int | None,
+    scheduler: str | None,
+    client: Any,
+    progress: bool,
+    memory_limit: int | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> Iterator[Runtime]:
     """Use ``client`` or the one that is active, unless told to start or join a cluster. BLAS gets one thread."""
     with ExitStack() as stack:
         if workers is not None:
-            client = _local_client(stack, workers)
+            client = _local_client(stack, workers, memory_limit)
         elif scheduler is not None:
-            client = _remote_client(stack, scheduler)
+            client = _remote_client(stack, str(scheduler))
+        client = client or _active_client()
+        vet: Callable[[], object] = _Vetting(client) if client else lambda: None
+        if client and not client.nthreads():
+            warnings.warn(f"The cluster at {client.scheduler.address} has no workers yet; waiting.", stacklevel=2)
+            client.wait_for_workers(1)
+        vet()
         stack.enter_context(threadpool_limits(1))
-        yield Runtime(client or _active_client(), progress=progress)
+        yield Runtime(client, progress=progress, checkpoint=checkpoint, memory_limit=memory_limit, vet=vet)

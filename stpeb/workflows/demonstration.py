@@ -2,16 +2,15 @@
 
 import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stpeb.io.folders import check_destination
 from stpeb.progress import progress_bar
 from stpeb.workflows import options
 from stpeb.workflows.first_level import fit
 from stpeb.workflows.result import Result
+from stpeb.workflows.running import Running
 from stpeb.workflows.simulate import mni_anatomy, simulate_pet
 
 _PSF_MM = 8.0
@@ -33,6 +32,8 @@ def demo(
     workers: int | None = None,
     scheduler: str | None = None,
     client: Any = None,
+    memory_limit: int | str | None = None,
+    checkpoint: str | os.PathLike | None = None,
     report: bool = True,
     overwrite: bool = False,
     quiet: bool = False,
@@ -43,13 +44,12 @@ def demo(
     Nothing is downloaded. The other keywords are those of `fit`.
     """
     (voxel_mm,) = options.numbers("--voxel-mm", voxel_mm, (1,), 1, 8, "a size from 1 to 8 mm")
-    (start,) = options.numbers("--seed", seed, (1,), 0, 2**32, "a whole number from 0")
-    if out is not None:
-        check_destination(Path(out), overwrite)
+    rng = np.random.default_rng(options.seed(seed))
+    running = Running(workers, scheduler, client, memory_limit, checkpoint, out, report, overwrite, quiet)
     with progress_bar("Simulating scans", None, "step", not quiet):
         anatomy = mni_anatomy(voxel_mm)
         truth = np.sum([anatomy.blob(*activation) for activation in _ACTIVATIONS], axis=0)
-        scans, design = simulate_pet(anatomy, truth, np.random.default_rng(int(start)), psf_fwhm_mm=_PSF_MM)
+        scans, design = simulate_pet(anatomy, truth, rng, psf_fwhm_mm=_PSF_MM)
     result = fit(
         scans,
         design=design,
@@ -61,6 +61,8 @@ def demo(
         workers=workers,
         scheduler=scheduler,
         client=client,
+        memory_limit=memory_limit,
+        checkpoint=running.checkpoint_folder,
         quiet=quiet,
     )
     maps = {stat: np.asarray(image.dataobj)[anatomy.mask] for stat, image in result.maps["task"].items()}
@@ -72,7 +74,5 @@ def demo(
         "voxels_found": int(found.sum()),
         "voxels_found_falsely": int((found & (true <= _GAMMA)).sum()),
     }
-    result = replace(result, _extra_images={"truth": anatomy.space.image(truth)})
-    if out is not None:
-        result.save(out, report=report, overwrite=overwrite)
-    return result
+    result = replace(result, images={**result.images, "truth": anatomy.space.image(truth)})
+    return running.finish(result)

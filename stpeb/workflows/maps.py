@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import nibabel as nib
 import numpy as np
 
-from stpeb.core.probability import exceedance, t_to_z
+from stpeb.core.clusters import clusters
+from stpeb.core.probability import exceedance, expected_false_share, t_exceedance, t_to_z
 from stpeb.io.images import Space
 from stpeb.operators.grid import Grid
 from stpeb.spatial.results import SpatialFit
 
 CONFIDENT = 0.95
+CLUSTER_COLUMNS = ("cluster", "voxels", "volume_mm3", "x_mm", "y_mm", "z_mm", "postmean", "postsd", "probability")
 
 
 def classical_maps(effect: np.ndarray, variance: np.ndarray, dof: float | np.ndarray) -> dict[str, np.ndarray]:
@@ -25,25 +27,62 @@ class Posterior(NamedTuple):
     summary: dict[str, Any]
 
 
-def posterior_maps(fit: SpatialFit, gamma: float | None, grid: Grid, space: Space) -> Posterior:
-    """The posterior's maps and their summary. γ defaults to the root mean square of the prior sd."""
-    prior_sd = float(np.sqrt(fit.prior_variance.mean()))
-    gamma, sd = prior_sd if gamma is None else gamma, np.sqrt(fit.variance)
-    ppm, log_odds = exceedance(fit.mean, sd, gamma)
+def threshold(
+    mean: np.ndarray, sd: np.ndarray, gamma: float, grid: Grid, space: Space, dof: np.ndarray | None = None
+) -> Posterior:
+    """The PPM of a normal posterior or, with ``dof``, of Student's t with the scale ``sd``."""
+    ppm, log_odds = exceedance(mean, sd, gamma) if dof is None else t_exceedance(mean, sd, dof, gamma)
     best = int(log_odds.argmax())
     summary = {
         "gamma": gamma,
-        "prior_sd": prior_sd,
+        "posterior": "normal" if dof is None else "t",
         "voxels_above_0.95": int((ppm > CONFIDENT).sum()),
         "peak": {
-            "position_mm": nib.affines.apply_affine(space.affine, np.argwhere(grid.mask)[best]),
-            "postmean": fit.mean[best],
+            "position_mm": position_mm(best, grid, space),
+            "postmean": mean[best],
             "postsd": sd[best],
             "ppm": ppm[best],
         },
     }
-    maps = {"postmean": fit.mean, "postsd": sd, "ppm": ppm, "logodds": log_odds}
-    return Posterior(maps, {**summary, **fit.summary})
+    posterior = Posterior({"postmean": mean, "postsd": sd, "ppm": ppm, "logodds": log_odds}, summary)
+    summary |= tabulate(posterior.maps, CONFIDENT, 1, grid, space)
+    return posterior
+
+
+def position_mm(voxel: int, grid: Grid, space: Space) -> np.ndarray:
+    return nib.affines.apply_affine(space.affine, grid.indices[voxel])
+
+
+def tabulate(maps: dict[str, np.ndarray], probability: float, least: int, grid: Grid, space: Space) -> dict[str, Any]:
+    """The clusters of at least ``least`` voxels whose PPM exceeds ``probability``, and that set's FDR."""
+    found = [voxels for voxels in clusters(grid.mask, maps["ppm"] > probability) if len(voxels) >= least]
+    rows, voxel_mm3 = [], abs(np.linalg.det(space.affine[:3, :3]))
+    for number, voxels in enumerate(found, 1):
+        peak = voxels[maps["logodds"][voxels].argmax()]
+        place = position_mm(peak, grid, space).round(2)
+        values = (
+            number,
+            len(voxels),
+            len(voxels) * voxel_mm3,
+            *place,
+            *(maps[s][peak] for s in ("postmean", "postsd", "ppm")),
+        )
+        rows.append(dict(zip(CLUSTER_COLUMNS, values, strict=True)))
+    shown = maps["ppm"][np.concatenate([np.empty(0, int), *found])]
+    return {
+        "probability": probability,
+        "min_voxels": least,
+        "voxels_found": len(shown),
+        "expected_fdr": expected_false_share(shown, probability),
+        "clusters": rows,
+    }
+
+
+def posterior_maps(fit: SpatialFit, gamma: float | None, grid: Grid, space: Space) -> Posterior:
+    """The posterior's maps and their summary. γ defaults to the root mean square of the prior sd."""
+    prior_sd = float(np.sqrt(fit.prior_variance.mean()))
+    maps, summary = threshold(fit.mean, np.sqrt(fit.variance), prior_sd if gamma is None else gamma, grid, space)
+    return Posterior(maps, {"prior_sd": prior_sd, **fit.summary, **summary})
 
 
 def as_images(maps: dict[str, np.ndarray], grid: Grid, space: Space) -> dict[str, nib.Nifti1Image]:

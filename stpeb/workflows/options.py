@@ -40,3 +40,31 @@ def count(option: str, value: Any, high: int) -> int | None:
 def at_most_one(**given: Any) -> None:
     if len(named := [name for name, value in given.items() if value is not None]) > 1:
         raise InputError(f"{' and '.join(named)} exclude each other. Give one of them.")
+
+
+def needs(requirement: str, **given: Any) -> None:
+    """Refuse options that would be ignored, because ``requirement`` is not met."""
+    if named := [name for name, value in given.items() if value]:
+        raise InputError(f"{named[0]} needs {requirement}. Add that, or leave out {named[0]}.")
+
+
+def is_none(value: Any) -> bool:
+    """Whether an option is absent, or the word that turns it off."""
+    return value is None or (isinstance(value, str) and value.lower() == "none")
+
+
+def as_list(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def words(value: Any) -> list[str]:
+    """Names from a sequence of texts, each of which may list several with commas."""
+    return [word.strip() for text in as_list(value) for word in str(text).split(",") if word.strip()]
+
+
+def seed(value: Any) -> int:
+    return int(numbers("--seed", value, (1,), 0, 2**32, "a whole number from 0")[0])
+
+
+def gamma(value: Any) -> float | None:
+    return number("--gamma", value, -np.inf, np.inf, "a finite effect size")

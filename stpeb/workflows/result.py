@@ -1,16 +1,24 @@
 """The result of an analysis, in memory and as a folder."""
 
+import csv
 import json
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import re
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import nibabel as nib
 import numpy as np
 
-from stpeb.io.folders import SUMMARY, staged
+from stpeb._version import __version__
+from stpeb.errors import InputError
+from stpeb.io.folders import SUMMARY, recover, staged
+from stpeb.io.images import Source
+from stpeb.io.timing import read_json
+from stpeb.workflows.maps import CLUSTER_COLUMNS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,14 +38,15 @@ class Result:
         The voxels that were analysed.
     summary
         What ``fit.json`` holds.
+    images
+        Images that belong to no contrast, such as ``background`` and a group's ``count``.
     """
 
     maps: Mapping[str, Mapping[str, nib.Nifti1Image]]
     mask: nib.Nifti1Image
     summary: dict[str, Any]
+    images: Mapping[str, nib.Nifti1Image]
     _design: Mapping[str, np.ndarray]
-    _background: nib.Nifti1Image
-    _extra_images: Mapping[str, nib.Nifti1Image] = field(default_factory=dict)
 
     @property
     def design(self) -> "pd.DataFrame":
@@ -46,27 +55,98 @@ class Result:
 
         return pd.DataFrame(dict(self._design))
 
+    def clusters(self, contrast: str) -> "pd.DataFrame":
+        """The PPM's clusters, largest first, each with its most probable voxel."""
+        import pandas as pd
+
+        return pd.DataFrame(self.summary["contrasts"][contrast]["clusters"], columns=list(CLUSTER_COLUMNS))
+
     def __repr__(self) -> str:
         return f"<stpeb.Result: {', '.join(self.maps)}; {self.summary['voxels']['analysed']:,} voxels>"
 
-    def save(self, out: str | os.PathLike, *, report: bool = True, overwrite: bool = False) -> Path:
-        """Write the result folder, whole or not at all, and return its path."""
-        with staged(Path(out), overwrite) as folder:
-            for contrast, maps in self.maps.items():
-                for stat, image in maps.items():
-                    nib.save(image, folder / f"contrast-{contrast}_stat-{stat}_statmap.nii.gz")
-            for name, image in {"mask": self.mask, **self._extra_images}.items():
-                nib.save(image, folder / f"{name}.nii.gz")
-            matrix, header = np.column_stack(list(self._design.values())), "\t".join(self._design)
-            np.savetxt(folder / "design.tsv", matrix, "%.10g", "\t", header=header, comments="", encoding="utf-8")
-            text = json.dumps(self.summary, indent=2, ensure_ascii=False, allow_nan=False)
-            (folder / SUMMARY).write_text(text + "\n", encoding="utf-8")
+    def save(self, out: str | os.PathLike, *, report: bool = True, overwrite: bool = False, prefix: str = "") -> Path:
+        """Write the result folder, whole or not at all, and return its path. ``prefix`` starts each file's name."""
+        if not re.fullmatch(r"[\w+-]*", prefix):
+            raise InputError(f"The prefix {prefix!r} cannot start a file name. Use letters, digits, _ and -.")
+        files = {_map_name(name, stat): image for name, own in self.maps.items() for stat, image in own.items()}
+        files |= {f"{name}.nii.gz": image for name, image in {"mask": self.mask, **self.images}.items()}
+        listing = {"maps": {name: list(own) for name, own in self.maps.items()}, "images": list(self.images)}
+        with staged(Path(out), overwrite, prefix) as folder:
+            with ThreadPoolExecutor(2) as pool:
+                list(pool.map(nib.save, files.values(), (folder / (prefix + name) for name in files)))
+            _write_table(folder / f"{prefix}design.tsv", self._design, zip(*self._design.values(), strict=True))
+            for name, contrast in self.summary["contrasts"].items():
+                if "clusters" in contrast:
+                    rows = (row.values() for row in contrast["clusters"])
+                    _write_table(folder / f"{prefix}contrast-{name}_clusters.tsv", CLUSTER_COLUMNS, rows)
+            text = json.dumps({**self.summary, "files": listing}, indent=2, ensure_ascii=False, allow_nan=False)
+            (folder / (prefix + SUMMARY)).write_text(text + "\n", "utf-8", "replace")
             if report:
                 from stpeb.report.page import render
 
-                page = render(self.maps, self.mask, self._background, self._design, self.summary)
-                (folder / "report.html").write_text(page, encoding="utf-8")
+                page = render(self.maps, self.mask, self.images, self._design, self.summary)
+                (folder / f"{prefix}report.html").write_text(page, "utf-8", "replace")
         return Path(out)
+
+
+def _map_name(contrast: str, stat: str) -> str:
+    return f"contrast-{contrast}_stat-{stat}_statmap.nii.gz"
+
+
+def _write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable[float]]) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        # A spreadsheet would run a name that starts like a formula.
+        writer.writerow("'" + name if name.startswith(("=", "+", "-", "@")) else name for name in header)
+        writer.writerows([f"{value:.10g}" for value in row] for row in rows)
+
+
+def load(source: str | os.PathLike) -> Result:
+    """Open a stored result: its folder or, where several share one, its ``fit.json``. Images are read on use."""
+    path = Path(source)
+    if path.is_dir():
+        recover(path)
+        found = [path / SUMMARY] if (path / SUMMARY).is_file() else sorted(path.glob(f"*_{SUMMARY}"))
+        if len(found) != 1:
+            cause = f"holds {len(found)} results" if found else f"has no {SUMMARY}, so is no finished result"
+            raise InputError(f"{path} {cause}. Give the folder or the {SUMMARY} of one.")
+        path = found[0]
+    summary, prefix = read_json(path, []), path.name.removesuffix(SUMMARY)
+    if summary.get("format") not in ("stpeb-fit", "stpeb-group"):
+        raise InputError(f"{path} is not a result of stpeb. Give a folder that stpeb fit or group wrote.")
+    if summary.get("format_version") != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format {summary.get('format_version')}, and this stpeb reads {FORMAT_VERSION}. Upgrade stpeb."
+        )
+
+    def image(name: str) -> nib.Nifti1Image:
+        return Source(path.with_name(prefix + name), "result's image", []).image
+
+    try:
+        files = summary.pop("files")
+        maps = {name: {stat: image(_map_name(name, stat)) for stat in own} for name, own in files["maps"].items()}
+        images = {name: image(f"{name}.nii.gz") for name in files["images"]}
+        with path.with_name(f"{prefix}design.tsv").open(encoding="utf-8", newline="") as file:
+            header, *rows = csv.reader(file, delimiter="\t")
+        design = dict(zip((re.sub("^'(?=[=+@-])", "", name) for name in header), np.array(rows, float).T, strict=True))
+    except InputError:
+        raise
+    except (OSError, KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"The result {path} is damaged ({error!r}). Restore it, or fit again.") from None
+    return Result(maps, image("mask.nii.gz"), summary, images, design)
+
+
+def pick_contrast(result: Result, name: str | None, option: str, source: Any) -> str:
+    """The named t contrast, or the only one."""
+    usable = [own for own, maps in result.maps.items() if "effect" in maps]
+    if name in usable or (name is None and len(usable) == 1):
+        return name or usable[0]
+    cause = "has several contrasts" if name is None else f"has no t contrast '{name}'"
+    raise InputError(f"{source} {cause}. Give {option} one of: {', '.join(usable)}.")
+
+
+def new_summary(kind: str, **content: Any) -> dict[str, Any]:
+    return plain({"format": f"stpeb-{kind}", "format_version": FORMAT_VERSION, "stpeb_version": __version__, **content})
 
 
 def plain(value: Any) -> Any:
@@ -78,6 +158,8 @@ def name_of(value: Any) -> Any:
     """How an input is recorded among the options."""
     if isinstance(value, list | tuple):
         return [name_of(item) for item in value]
-    if value is None or isinstance(value, str | os.PathLike):
-        return value and str(value)
+    if isinstance(value, os.PathLike):
+        return str(value)
+    if value is None or isinstance(value, str | int | float | np.number):
+        return value
     return f"<{type(value).__name__}>"

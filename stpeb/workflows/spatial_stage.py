@@ -9,12 +9,15 @@ import numpy as np
 from dask.delayed import delayed
 
 from stpeb.core.clusters import clusters
+from stpeb.core.scoring import nonzero_variances
 from stpeb.errors import InputError
+from stpeb.hierarchy.voxelwise import pooled_prior, shrink
 from stpeb.io.images import Space
 from stpeb.operators.grid import Grid, triple
 from stpeb.spatial.global_modes import GlobalModes
+from stpeb.spatial.model import NOISE, Component
 from stpeb.spatial.regions import JointSolver
-from stpeb.spatial.results import SpatialFit
+from stpeb.spatial.results import SpatialFit, describe
 from stpeb.spatial.runtime import Runtime
 from stpeb.spatial.setup import Settings, Setup
 from stpeb.spatial.solver import fit_contrast
@@ -28,7 +31,10 @@ _DRAWS, _JOINT_CLUSTERS = 500, 50
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """Effect images with their classical variances, by contrast, and the residuals as `Setup` takes them."""
+    """Effect images with their classical variances, by contrast, and the residuals as `Setup` takes them.
+
+    With ``exact_variances`` the residuals tell only how the noise is correlated, not how large it is.
+    """
 
     grid: Grid
     space: Space
@@ -38,6 +44,7 @@ class Effects:
     residuals: np.ndarray
     level: np.ndarray
     grey: np.ndarray | None
+    exact_variances: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +75,17 @@ def read_settings(
     )
 
 
+def given_options(settings: Settings) -> dict[str, Any]:
+    """Which options of the spatial model were set."""
+    flags = {"--prior-fwhm": settings.prior_fwhm_mm, "--tile-mm": settings.tile_mm, "--modes": settings.modes}
+    return {"--psf-fwhm": settings.psf_fwhm_mm != (0, 0, 0), **flags}
+
+
+def recorded_options(settings: Settings) -> dict[str, Any]:
+    widths = {"psf_fwhm": settings.psf_fwhm_mm or "auto", "prior_fwhm": settings.prior_fwhm_mm}
+    return {**widths, "modes": settings.modes, "tile_mm": settings.tile_mm}
+
+
 def check_global(settings: Settings) -> None:
     if settings.adaptive or len(settings.prior_fwhm_mm or ()) > 1 or settings.tile_mm or not settings.psf_fwhm_mm:
         raise InputError(
@@ -93,7 +111,7 @@ def fit_local(
     solver = joint and JointSolver(setup, runtime.memory_bytes())
     posteriors = {}
     for name, (effect, variance) in effects.images.items():
-        fit = fit_contrast(setup, effect, variance, name)
+        fit = fit_contrast(setup, effect, variance / setup.pooling if effects.exact_variances else variance, name)
         posteriors[name] = posterior_maps(fit, gamma, effects.grid, effects.space)
         if solver and joint:
             _add_joint(posteriors[name], solver, joint, fit, effect, effects)
@@ -129,6 +147,23 @@ def _add_joint(
     }
     if joint.draws is not None:
         posterior.maps["draws"] = joint.draws
+
+
+def fit_voxelwise(effects: Effects, gamma: float | None, estimate_mean: bool, taylor: bool) -> dict[str, Posterior]:
+    """Friston and Penny (2003), one contrast at a time: the other regressors have flat priors."""
+    posteriors, unit = {}, np.ones((1, 1))
+    for name, (effect, variance) in effects.images.items():
+        centre = np.array([effect.mean() * estimate_mean])
+        estimate = pooled_prior(effect[None] - centre, unit, variance, effects.dof)
+        prior = nonzero_variances(estimate.values[:1], estimate.standard_errors[:1])
+        fit = shrink(effect[None], unit, variance, effects.dof, centre, prior)
+        parts = Component("flat", triple(0), prior[0]), Component(NOISE, triple(0), estimate.values[1])
+        summary = {**describe(parts, estimate, errors=estimate.standard_errors), "prior_mean": centre[0]}
+        summary["converged"] &= fit.converged
+        spread = fit.sd(1, taylor=taylor) ** 2
+        posterior = SpatialFit(fit.mean[0], spread, spread, prior, summary)
+        posteriors[name] = posterior_maps(posterior, gamma, effects.grid, effects.space)
+    return posteriors
 
 
 def fit_global(

@@ -1,24 +1,21 @@
 """From a user's files to the classical fit. Everything that can be checked is checked before scans are read."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from stpeb.errors import InputError
 from stpeb.io.images import ImageLike, Source
-from stpeb.io.masks import GreyMatter, automatic_mask, read_mask
-from stpeb.io.regressors import read_confounds, read_design, read_events
-from stpeb.io.series import Series, repetition_time
-from stpeb.io.tables import Table, read_table
+from stpeb.io.masks import automatic_mask, read_grey_matter, read_mask
+from stpeb.io.scratch import Scratch
+from stpeb.io.series import Series
 from stpeb.operators.grid import Grid
 from stpeb.progress import progress_bar
-from stpeb.temporal.contrasts import contrast_weights
-from stpeb.core.decomposition import Decomposition
-from stpeb.temporal.design import Run, build_design, task_regressors
 from stpeb.temporal.glm import ClassicalFit, fit_classical
+from stpeb.workflows import options
+from stpeb.workflows.experiment import DesignOptions, Experiment
 
 UNITS = {
     "none": "image units",
@@ -28,10 +25,6 @@ UNITS = {
 }
 _LEAST_VOXELS = 2
 _NOISELESS = 1e-6  # residual sd over the voxel's largest value, at which only rounding is left
-
-
-def as_list(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,90 +43,43 @@ class Study:
     def __init__(
         self,
         images: ImageLike | Sequence[ImageLike],
-        expressions: Mapping[str, str],
+        design: DesignOptions,
         *,
-        events: Any = None,
-        design: Any = None,
-        confounds: Any = None,
-        tr: float | None = None,
-        high_pass: float | None = 128.0,
         scale: str | None = None,
         mask: ImageLike | None = None,
         gm: ImageLike | None = None,
     ) -> None:
         self.notes: list[str] = []
-        self.sources = [Source(image, "image", self.notes) for image in as_list(images)]
+        self.sources = [Source(image, "image", self.notes) for image in options.as_list(images)]
         if not self.sources:
             raise InputError("No image was given. Give 4D runs, or 3D scans in order.")
         for source in self.sources[1:]:
             source.require_grid(self.sources[0])
         self.space = self.sources[0].space
-        if bool(as_list(events)) == (design is not None):
-            raise InputError("Give either --events, one file a run, or --design, a table with one row a scan.")
-        self.runs = self._runs(is_series=design is None or tr is not None, tr=tr)
-        self.regressor_divisor = 1.0
-        if design is None:
-            task, self.regressor_divisor = task_regressors(self._events(as_list(events)), self.runs)
-        else:
-            table = self._table(design, sum(run.scans for run in self.runs))
-            task = read_design(table, list(expressions.values()), self.notes)
-        self.design = build_design(task, self._confounds(as_list(confounds)), self.runs, high_pass)
-        model = Decomposition(self.design.matrix)
-        self.contrasts = {n: contrast_weights(n, text, self.design.names, model) for n, text in expressions.items()}
-        self.scale = scale or ("voxel" if self.design.is_series else "none")
+        self.experiment = Experiment(self.sources, design, self.notes)
+        self.design, self.contrasts = self.experiment.design, self.experiment.contrasts
+        self.scale = options.choice("--scale", scale or ("voxel" if self.design.is_series else "none"), UNITS)
+        if self.scale == "proportional" and "global" in self.experiment.covariates:
+            raise InputError("--scale proportional and --covariates global both remove the global signal. Give one.")
         self.mask = None if mask is None else read_mask(mask, self.sources[0], self.notes)
-        no_gm = gm is None or (isinstance(gm, str) and gm.lower() == "none")
-        self.grey = None if gm is None or no_gm else GreyMatter(gm, self.space, self.notes)
+        self.grey = read_grey_matter(gm, self.space, self.notes)
 
-    def _runs(self, is_series: bool, tr: float | None) -> list[Run]:
-        counts = [source.count for source in self.sources]
-        if not is_series:
-            return [Run(sum(counts), None)]
-        if max(counts) == 1:
-            return [Run(len(counts), repetition_time(self.sources[0], tr, self.notes))]
-        if min(counts) == 1:
-            raise InputError(f"{self.sources[counts.index(1)].name} is one scan among 4D runs. Give only runs.")
-        return [Run(source.count, repetition_time(source, tr, self.notes)) for source in self.sources]
-
-    def _one_a_run(self, tables: list[Any], option: str) -> None:
-        if len(tables) != len(self.runs):
-            raise InputError(f"{option} has {len(tables)} file(s) for {len(self.runs)} run(s). Give one a run.")
-
-    def _table(self, source: Any, scans: int) -> Table:
-        table = read_table(source, self.notes)
-        if len(table) != scans:
-            raise InputError(f"{table.source} has {len(table)} rows for {scans} scans. Give it one row a scan.")
-        return table
-
-    def _events(self, tables: list[Any]) -> list[dict[str, np.ndarray]]:
-        self._one_a_run(tables, "--events")
-        events = []
-        for source, run in zip(tables, self.runs, strict=True):
-            table = read_table(source, self.notes)
-            events.append(read_events(table, self.notes))
-            onsets, end = np.vstack(list(events[-1].values()))[:, 0], run.scans * (run.tr_s or 0)
-            late = int((onsets >= end).sum())
-            message = f"{table.source}: {late} of {len(onsets)} events start after the run's end at {end:g} s."
-            if late > 0.9 * len(onsets):
-                raise InputError(f"{message} Give onsets in seconds, and check --tr.")
-            if late:
-                self.notes.append(f"{message} They were left out; check --tr.")
-        return events
-
-    def _confounds(self, tables: list[Any]) -> list[dict[str, np.ndarray]]:
-        if not tables:
-            return [{} for _ in self.runs]
-        self._one_a_run(tables, "--confounds")
-        pairs = zip(tables, self.runs, strict=True)
-        return [read_confounds(self._table(table, run.scans), self.notes) for table, run in pairs]
+    def bytes_needed(self) -> float:
+        """An upper estimate of the memory that `read` takes, before the mask is known."""
+        volume = float(np.prod(self.space.shape))
+        voxels = volume / 2 if self.mask is None else self.mask.sum()
+        images = 80 + 8 * len(self.contrasts)
+        return 1.5e8 + volume * (50 + 8 * len(self.design.runs)) + 8 * images * voxels + 48 * self.design.matrix.size
 
     def read(self, progress: bool = False) -> Reading:
         """Stream the scans through the temporal model."""
-        with progress_bar("Reading scans", len(self.design.matrix), "scan", progress) as bar:
-            series = Series(self.sources, [run.scans for run in self.runs], bar.update)
-        with closing(series):
+        with closing(Scratch(len(self.design.matrix))) as scratch:
+            with progress_bar("Reading scans", scratch.count, "scan", progress) as bar:
+                series = Series(self.sources, [run.scans for run in self.design.runs], scratch, bar.update)
             mask = automatic_mask(series) if self.mask is None else self.mask
             divisors = self._scan_divisors(series)
+            if "global" in self.experiment.covariates:
+                self.design, self.contrasts = self.experiment.complete(series.global_signal / divisors)
             faults = {"not finite": ~series.finite, "constant": ~series.varying}
             if self.scale == "voxel":
                 faults["mean not above zero"] = series.run_means.min(axis=0) <= 0
@@ -145,7 +91,7 @@ class Study:
             means = [mean.ravel("F") for mean in series.run_means]
 
             def read(voxels: np.ndarray) -> np.ndarray:
-                block = series.read(voxels) / divisors[:, None]
+                block = scratch.read(voxels) / divisors[:, None]
                 if self.scale == "voxel":
                     for run, mean in zip(self.design.run_slices, means, strict=True):
                         block[run] *= 100 / mean[voxels]

@@ -20,6 +20,9 @@ def test_fit_writes_what_is_promised(study, capsys):
     maps = {f"contrast-{name}_stat-{stat}_statmap.nii.gz" for name in ("go", "back") for stat in STATS}
     assert {path.name for path in Path("out").iterdir()} == maps | {
         "mask.nii.gz",
+        "background.nii.gz",
+        "contrast-go_clusters.tsv",
+        "contrast-back_clusters.tsv",
         "design.tsv",
         "report.html",
         "fit.json",
@@ -97,7 +100,8 @@ def test_every_option_is_a_documented_keyword_of_its_function():
     reference = (Path(__file__).parents[2] / "docs" / "reference.md").read_text(encoding="utf-8")
     for name, command in build_parser()._subparsers._group_actions[0].choices.items():
         for action in command._actions[1:]:
-            assert action.dest in inspect.signature(getattr(stpeb, name)).parameters
+            functions = (stpeb.bids, stpeb.fit, stpeb.group) if name == "bids" else [getattr(stpeb, name)]
+            assert any(action.dest in inspect.signature(function).parameters for function in functions)
             assert all(flag in reference for flag in action.option_strings)
 
 

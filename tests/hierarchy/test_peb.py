@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import dense
 import numpy as np
 import pytest
@@ -68,7 +70,7 @@ def test_the_papers_design_converges_as_high_as_a_generic_optimiser(seed):
 def nested(rng, depth):
     """Scans in sessions in subjects in sites, shuffled, with unequal counts."""
     levels, sizes = [], [60, 20, 9, 4, 2][: depth + 1]
-    for rows, parameters in zip(sizes, sizes[1:], strict=False):
+    for rows, parameters in pairwise(sizes):
         design = np.eye(parameters)[rng.permutation(np.arange(rows) % parameters)] * rng.uniform(0.5, 2, (rows, 1))
         components = [np.eye(rows), np.diag(np.arange(rows) % 3 == 0) * 1.0][: 1 + (rows > 9)]
         levels.append(Level(design, components, known=rng.uniform(0.1, 0.2, rows)))

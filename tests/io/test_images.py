@@ -9,7 +9,7 @@ from stpeb import InputError
 from stpeb.io.folders import staged
 from stpeb.io.images import Source, Space
 from stpeb.io.masks import GreyMatter
-from stpeb.io.series import repetition_time
+from stpeb.io.timing import repetition_time
 
 
 @pytest.mark.parametrize(

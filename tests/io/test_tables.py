@@ -5,7 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stpeb import InputError
-from stpeb.io.regressors import read_confounds, read_design, read_events
+from stpeb.io.confounds import read_confounds
+from stpeb.io.events import read_events
+from stpeb.io.regressors import read_design
 from stpeb.io.tables import read_table
 
 ROWS = [["onset", "duration", "trial_type"], ["1.5", "2", "café au lait"], ["10", "0.25", "go"], ["20", "0", "go"]]
@@ -35,8 +37,11 @@ def test_events_read_alike_however_they_were_saved(
     text = newline.join(delimiter.join(map(cell.format, row)) for row in rows)
     path = tmp_path_factory.mktemp("tables") / "events.tsv"
     path.write_bytes((text.replace(".", ",") if delimiter == ";" else text).encode(encoding))
-    events = read_events(read_table(path, []), [])
-    assert {k: v.tolist() for k, v in events.items()} == {"café au lait": [[1.5, 2]], "go": [[10, 0.25], [20, 0]]}
+    events = read_events(read_table(path, []), []).conditions
+    assert {k: v[:, :2].tolist() for k, v in events.items()} == {
+        "café au lait": [[1.5, 2]],
+        "go": [[10, 0.25], [20, 0]],
+    }
 
 
 def test_design_columns(table):
@@ -88,5 +93,5 @@ def test_published_events_agree_with_pandas(real_data):
     for path in paths:
         frame = pd.read_csv(path, sep="\t")
         frame = frame.dropna(subset=frame.columns.intersection(["onset", "trial_type"]))
-        onsets = np.vstack(list(read_events(read_table(path, []), []).values()))[:, 0]
+        onsets = np.vstack(list(read_events(read_table(path, []), []).conditions.values()))[:, 0]
         np.testing.assert_allclose(np.sort(onsets), np.sort(frame["onset"]))

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stpeb import InputError
-from stpeb.temporal.contrasts import contrast_weights, named_expressions
 from stpeb.core.decomposition import Decomposition
+from stpeb.temporal.contrasts import contrast_weights, named_expressions
 
 COLUMNS = ["a", "b", "go left", "no-go", "2back", "1", "café", "ab"]
 

@@ -7,11 +7,12 @@ from scipy import fft, stats
 
 from stpeb.temporal import bases, glm, serial
 from stpeb.temporal.design import Run, task_regressors
+from stpeb.workflows.experiment import DesignOptions
 from stpeb.workflows.study import Study
 
 
-def classical(image, events, **options):
-    return Study(image, {"go": "go"}, events=events, **options).read().classical
+def classical(image, events):
+    return Study(image, DesignOptions(contrasts="go", events=events)).read().classical
 
 
 def test_bases_match_spm(reference):
@@ -87,7 +88,7 @@ def test_independent_scans_give_students_t_whatever_the_block_size(rng, monkeypa
     monkeypatch.setattr(glm, "_BLOCK_VALUES", 1)
     image, _ = gallery.fmri(np.zeros((9, 8, 7)), rng, scans=10)
     design = pd.DataFrame({"group": ["a"] * 4 + ["b"] * 6})
-    fit = Study(image, {"c": "a-b"}, design=design).read().classical
+    fit = Study(image, DesignOptions(contrasts="c=a-b", design=design)).read().classical
     series = image.get_fdata().reshape(-1, 10)
     expected = stats.ttest_ind(series[:, :4], series[:, 4:], axis=1)
     np.testing.assert_allclose(fit.effect[0] / np.sqrt(fit.variance[0]), expected.statistic, atol=1e-8)
@@ -98,7 +99,8 @@ def test_independent_scans_give_students_t_whatever_the_block_size(rng, monkeypa
 def test_scaling(rng, scale):
     image, _ = gallery.fmri(np.zeros((5, 4, 3)), rng, scans=8)
     series = image.get_fdata() * rng.uniform(0.9, 1.1, 8) * rng.uniform(0.9, 1.1, (5, 4, 3, 1))
-    study = Study(type(image)(series, image.affine), {"c": "x"}, design=pd.DataFrame({"x": [0, 1] * 4}), scale=scale)
+    design = DesignOptions(contrasts="x", design=pd.DataFrame({"x": [0, 1] * 4}))
+    study = Study(type(image)(series, image.affine), design, scale=scale)
     y = series.reshape(-1, 8)
     y = (
         y

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from stpeb.core.probability import KNOWN_DOF, f_to_z, t_to_z
-from stpeb.group.bidet import Student, fit_mixture, fit_student
-from stpeb.group.design import VarianceGroup
-from stpeb.group.mixed import Inputs, Weighted, between_variance
-from stpeb.group.sampler import sweeps
+from stpeb.flame.bidet import Student, fit_mixture, fit_student
+from stpeb.flame.design import VarianceGroup
+from stpeb.flame.mixed import Inputs, Weighted, between_variance
+from stpeb.flame.sampler import sweeps
 
 METHODS = ("ols", "fixed", "flame1", "flame12", "mcmc", "peb")
 _UPPER_DOF = 1000.0
@@ -29,6 +29,7 @@ class Analysis:
     samples: int = 3000
     seed: int = 0
     threshold_z: float = 2.3
+    checked_every: int = 1
 
 
 def analyse(
@@ -58,7 +59,7 @@ def analyse(
     between = [_between(method, part) for part in parts]
     fits = [part.fit(value) for part, value in zip(parts, between, strict=True)]
     out = {"": {"kept": kept, "count": present.sum(axis=1), "between_variance": np.array(between)}}
-    out[""] |= _residuals(analysis, parts, fits)
+    out[""] |= _residuals(analysis, parts, fits, voxels)
     for name in groups[0].contrasts:
         rows = [group.contrasts[name] for group in groups]
         mean = sum(fit.mean @ c.T for fit, c in zip(fits, rows, strict=True))
@@ -151,8 +152,11 @@ def _subjects(
     return {"subjects_postmean": mean.astype(np.float32), "subjects_postsd": np.sqrt(variance).astype(np.float32)}
 
 
-def _residuals(analysis: Analysis, parts: list[Inputs], fits: list[Weighted]) -> Maps:
-    """Images that are like independent draws of the noise, with their mean square and the one expected of it."""
+def _residuals(analysis: Analysis, parts: list[Inputs], fits: list[Weighted], voxels: np.ndarray) -> Maps:
+    """Images that are like independent draws of the noise, with their mean square and the one expected of it.
+
+    ``checked`` has the whitened residuals of a sample of the voxels that have every input.
+    """
     white = np.zeros((len(parts[0].dof), analysis.sampler.shape[1]))
     misfit, precision, count, dof = np.zeros((4, len(white)))
     for group, part, fit in zip(analysis.groups, parts, fits, strict=True):
@@ -165,4 +169,5 @@ def _residuals(analysis: Analysis, parts: list[Inputs], fits: list[Weighted]) ->
     full_dof = white.shape[1] - sum(group.basis.shape[1] for group in analysis.groups)
     gain = np.sqrt(mean_square * full_dof / np.maximum((white**2).sum(axis=1), 1e-200))
     images = (analysis.sampler @ white.T * gain).astype(np.float32)
-    return {"residuals": images, "mean_square": mean_square, "expected_square": expected}
+    checked = white[(voxels % analysis.checked_every == 0) & (count == white.shape[1])].T
+    return {"checked": checked, "residuals": images, "mean_square": mean_square, "expected_square": expected}

@@ -10,8 +10,8 @@ from scipy import stats
 import stpeb
 from stpeb.core.clusters import clusters
 from stpeb.core.probability import f_to_z, log_fdr, t_to_z
-from stpeb.group.bidet import fit_student
-from stpeb.group.random_field import cluster_log_p, kernel_fwhm
+from stpeb.flame.bidet import fit_student
+from stpeb.flame.random_field import cluster_log_p, kernel_fwhm
 from stpeb.operators.gaussian import correlated_draw
 from stpeb.operators.grid import Grid
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from stpeb.group.mixed import Inputs, Weighted
+from stpeb.flame.mixed import Inputs, Weighted
 
 BURN_IN = 50
 _CELLS = 64

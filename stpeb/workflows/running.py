@@ -1,0 +1,82 @@
+"""How any command runs and ends: cluster, memory limit, checkpoints, output folder and notes."""
+
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from dask.utils import parse_bytes
+
+from stpeb.core.scoring import Estimate, Score
+from stpeb.errors import InputError
+from stpeb.io.checkpoints import Checkpoint
+from stpeb.io.folders import check_destination
+from stpeb.spatial.model import Component
+from stpeb.spatial.prior import Prior
+from stpeb.spatial.results import SpatialFit
+from stpeb.spatial.runtime import Runtime
+from stpeb.workflows import options
+from stpeb.workflows.cluster import open_runtime
+from stpeb.workflows.result import Result
+
+STORED_CLASSES = (Component, Estimate, Prior, Score, SpatialFit)
+
+
+def _bytes(limit: int | str | None) -> int | None:
+    try:
+        if limit is None or (size := parse_bytes(limit)) >= 10**6:
+            return None if limit is None else size
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        pass
+    raise InputError(f"--memory-limit is {limit!r}. Give a size with its unit, such as 4GB.")
+
+
+class Running:
+    """The checked options, which every command has by these names."""
+
+    KEYWORDS = ("workers", "scheduler", "client", "memory_limit", "checkpoint", "out", "report", "overwrite", "quiet")
+
+    def __init__(
+        self,
+        workers: int | None,
+        scheduler: str | None,
+        client: Any,
+        memory_limit: int | str | None,
+        checkpoint: str | os.PathLike | None,
+        out: str | os.PathLike | None,
+        report: bool,
+        overwrite: bool,
+        quiet: bool,
+    ) -> None:
+        self._where = options.count("--workers", workers, 1024), scheduler, client
+        options.at_most_one(**{"--workers": workers, "--scheduler": scheduler, "client": client})
+        self._memory_limit, self._out = _bytes(memory_limit), out
+        self._report, self._overwrite, self._quiet = report, overwrite, quiet
+        if out is not None:
+            check_destination(Path(out), overwrite)
+            if checkpoint is None:
+                folder = Path(out).resolve()
+                inside = folder.is_dir() and not os.access(folder.parent, os.W_OK)
+                checkpoint = folder / "checkpoint" if inside else f"{folder}.checkpoint"
+        folder_or_none = None if checkpoint is None or options.is_none(checkpoint) else Path(checkpoint)
+        self.checkpoint_folder = folder_or_none
+        self._checkpoint = None if folder_or_none is None else Checkpoint(folder_or_none, STORED_CLASSES, self.say)
+
+    def say(self, note: str) -> None:
+        if not self._quiet:
+            print(f"Note: {note}", file=sys.stderr)
+
+    def runtime(self) -> AbstractContextManager[Runtime]:
+        return open_runtime(*self._where, not self._quiet, self._memory_limit, self._checkpoint)
+
+    def finish(self, result: Result, notes: Sequence[str] = ()) -> Result:
+        """Write the result. Only then are the checkpoints let go."""
+        if self._out is not None:
+            result.save(self._out, report=self._report, overwrite=self._overwrite)
+        if self._checkpoint:
+            self._checkpoint.clear()
+        for note in notes:
+            self.say(note)
+        return result
