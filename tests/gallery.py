@@ -69,3 +69,28 @@ def fmri(effect, rng, *, scans=120, rho=0.3, tr=2.0):
     image.header.set_zooms((3, 3, 3, tr))
     image.header.set_xyzt_units("mm", "sec")
     return image, events
+
+
+def write_bids(root, subjects=3):
+    """Two runs a participant of the task ``tap``, with fMRIPrep's derivatives."""
+    rng, space, effect = np.random.default_rng(0), "space-MNI152NLin2009cAsym", np.zeros((9, 9, 6))
+    effect[3:6, 3:6, 2:4] = 2
+    names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"] + ["framewise_displacement", "dvars"]
+    for subject in (f"sub-{number:02}" for number in range(1, subjects + 1)):
+        raw, derived = root / subject / "func", root / "derivatives" / "fmriprep" / subject
+        for folder in (raw, derived / "func", derived / "anat"):
+            folder.mkdir(parents=True)
+        for stem in (f"{subject}_task-tap_run-{run}" for run in (1, 2)):
+            bold, events = fmri(effect, rng, scans=80)
+            events.to_csv(raw / f"{stem}_events.tsv", sep="\t", index=False)
+            nib.save(bold, derived / "func" / f"{stem}_{space}_desc-preproc_bold.nii.gz")
+            (derived / "func" / f"{stem}_{space}_desc-preproc_bold.json").write_text('{"RepetitionTime": 2}')
+            mask = nib.Nifti1Image(1.0 * (np.indices(effect.shape)[0] > 0), bold.affine)
+            nib.save(mask, derived / "func" / f"{stem}_{space}_desc-brain_mask.nii.gz")
+            confounds = pd.DataFrame(0.1 * rng.random((80, 8)), columns=names)
+            confounds.iloc[0, -2:] = np.nan
+            table = derived / "func" / f"{stem}_desc-confounds_timeseries.tsv"
+            confounds.to_csv(table, sep="\t", index=False, na_rep="n/a")
+        grey = nib.Nifti1Image(rng.uniform(0.3, 1, (27, 27, 18)), np.eye(4))
+        nib.save(grey, derived / "anat" / f"{subject}_{space}_label-GM_probseg.nii.gz")
+    return root

@@ -51,19 +51,26 @@ class Checkpoint:
 
     fingerprint = staticmethod(fingerprint)
 
+    def _path(self, stage: str) -> Path:
+        return self.folder / f"stage-{fingerprint(stage)[:16]}.npz"
+
+    def read(self, stage: str) -> tuple[str, Any]:
+        """The fingerprint of a stored stage's inputs, and its outcome."""
+        with np.load(path := self._path(stage), allow_pickle=False) as stored:
+            record = json.loads(stored["record"].tobytes())
+            if record["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{path} is from a newer stpeb. Upgrade, or remove {self.folder}.")
+            return record["inputs"], self._decode(record["value"], stored)
+
     def remember(self, stage: str, inputs: Any, compute: Callable[[], _T]) -> _T:
         """The stored outcome of this stage if it had these very inputs; otherwise compute and store it."""
-        key, path = fingerprint(inputs), self.folder / f"stage-{fingerprint(stage)[:16]}.npz"
+        key, path = fingerprint(inputs), self._path(stage)
         if path.is_file():
             try:
-                with np.load(path, allow_pickle=False) as stored:
-                    record = json.loads(stored["record"].tobytes())
-                    if record["format_version"] > FORMAT_VERSION:
-                        raise InputError(f"{path} is from a newer stpeb. Upgrade, or remove {self.folder}.")
-                    if record["inputs"] == key:
-                        value = self._decode(record["value"], stored)
-                        self._say(f"Resuming: {stage} is taken from {self.folder}.")
-                        return value
+                stored_key, value = self.read(stage)
+                if stored_key == key:
+                    self._say(f"Resuming: {stage} is taken from {self.folder}.")
+                    return value
                 self._say(f"The inputs or options have changed since {self.folder} was written; redoing {stage}.")
             except InputError:
                 raise

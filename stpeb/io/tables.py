@@ -97,7 +97,7 @@ def _split(text: str) -> tuple[str, list[_Row]]:
     for delimiter in "\t;,| ":
         rows = _rows(text, delimiter)
         divided = [cells for _, cells in rows if len(cells) > 1]
-        if 2 * len(divided) <= len(rows):
+        if 2 * len(divided) <= len(rows) or not any(any(cells[1:]) for cells in divided):
             continue
         if delimiter == "," and len(rows[0][1]) == 1 and all(is_number(",".join(c)) for c in divided):
             continue  # one named column of decimal commas

@@ -19,6 +19,7 @@ from stpeb.spatial.runtime import Runtime
 from stpeb.spatial.tiles import Tiling
 
 _SINGLE_PRECISION_Z = 50.0  # float32 loses the noise under effects of more standard errors than this
+_SINGLE_PRECISION_ENERGY = 1000.0  # and its rounding nears the white floor if an average tile's Σz² is larger
 _SAMPLED_TILES = 200
 _NOISE_TILE_IMAGES = 4000  # tiles × residual images that fix the noise's variances to about 0.01
 _POOLING_WIDTHS = 2.5  # the field is this much smoother than the finest detail, or it would fit the noise
@@ -92,7 +93,9 @@ class Setup:
         return ModeSpace(runtime, self.tiling, over_noise, triple(width), self.plan.modes)
 
     def reduce(self, images: np.ndarray, sd: np.ndarray) -> Reduction:
-        double = self.settings.double_precision or np.abs(images / sd).max() > _SINGLE_PRECISION_Z
+        squares = (images / sd) ** 2
+        double = self.settings.double_precision or squares.max() > _SINGLE_PRECISION_Z**2
+        double = double or squares.mean() * self.tiling.voxels > _SINGLE_PRECISION_ENERGY
         return Reduction(self.space, images, sd, np.float64 if double else np.float32)
 
     def likelihood(

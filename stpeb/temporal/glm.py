@@ -18,7 +18,7 @@ from stpeb.temporal.serial import fit_serial_correlation, spectra, to_cosines
 
 RESIDUAL_IMAGES = 32
 _BLOCK_VALUES = 2_000_000
-_POOLED_VOXELS = 5_000
+_POOLED_VOXELS, _POOLED_VALUES = 5_000, 2_000_000
 _FOLDS = 4
 _BAND_SMOOTHING = 3.0  # sd, in cosine coefficients
 _LEAST_BAND_DOF = 16
@@ -54,7 +54,7 @@ def fit_classical(
 ) -> ClassicalFit:
     """Generalised least squares. ``read`` gives the series (scans, voxels) at Fortran-order voxel numbers."""
     voxels = np.flatnonzero(grid.mask.ravel("F"))
-    sample = read(voxels[:: -(-len(voxels) // min(_POOLED_VOXELS, 2 * _BLOCK_VALUES // len(design.matrix)))])
+    sample = read(voxels[:: -(-len(voxels) // min(_POOLED_VOXELS, _POOLED_VALUES // len(design.matrix)))])
     serial = _pooled_serial(sample, design)
 
     def whiten(series: np.ndarray) -> np.ndarray:

@@ -160,7 +160,7 @@ def group(
         contrasts=described,
         repairs=notes,
     )
-    extras = {
+    extras: Maps = {
         name: shared[name] for name in ("count", "sampled", "subjects_postmean", "subjects_postsd") if name in shared
     }
     between = shared["between_variance"]

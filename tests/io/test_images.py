@@ -1,12 +1,10 @@
 import json
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 
 from stpeb import InputError
-from stpeb.io.folders import staged
 from stpeb.io.images import Source, Space
 from stpeb.io.masks import GreyMatter
 from stpeb.io.timing import repetition_time
@@ -45,36 +43,3 @@ def test_grey_matter_is_rescaled_and_put_on_the_datas_grid():
     flipped = np.array([[-2.0, 0, 0, 40], [0, 2, 0, 4], [0, 0, 2, 4], [0, 0, 0, 1]])
     grey = GreyMatter(nib.Nifti1Image(ramp, np.eye(4)), Space((10, 3, 3), flipped), [])
     np.testing.assert_allclose(grey.volume[:, 1, 1], (40 - 2 * np.arange(10)) / 50, atol=1e-6)
-
-
-def contents(folder):
-    return {path.name: path.read_text() for path in folder.iterdir()}
-
-
-@pytest.fixture
-def earlier(tmp_path):
-    for name in ("fit.json", "contrast-old_stat-t_statmap.nii.gz", "notes.txt"):
-        (tmp_path / name).write_text("old")
-    return tmp_path
-
-
-def test_overwriting_replaces_the_whole_result_and_nothing_else(earlier):
-    with staged(earlier, overwrite=True) as folder:
-        (folder / "fit.json").write_text("new")
-    assert contents(earlier) == {"fit.json": "new", "notes.txt": "old"}
-
-
-@pytest.mark.parametrize("failing", range(5))
-def test_a_failure_at_any_step_leaves_the_earlier_result(earlier, monkeypatch, failing):
-    before, rename, steps = contents(earlier), Path.rename, iter(range(99))
-
-    def step():
-        if next(steps) == failing:
-            raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(Path, "rename", lambda *paths: step() or rename(*paths))
-    with pytest.raises(InputError, match="No space left"), staged(earlier, overwrite=True) as folder:
-        (folder / "fit.json").write_text("new")
-        (folder / "mask.nii.gz").write_text("new")
-        step()
-    assert contents(earlier) == before

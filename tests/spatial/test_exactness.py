@@ -140,16 +140,19 @@ def test_each_tile_has_the_exact_posterior_given_its_windows_modes(shape, tile, 
         np.testing.assert_allclose(moments.explained[here], (gain * cross).sum(axis=1)[here], atol=1e-7)
 
 
-def test_single_precision_changes_nothing_that_matters(rng):
+@pytest.mark.parametrize("strength", [2, 4, 15])
+def test_single_precision_changes_nothing_that_matters(rng, strength):
     head = gallery.anatomy((18, 16, 8), 3, rng)
     noise, *residuals = gallery.noise(head.grid, rng, 11, {11.3: 1})
     blur = dense.psf(np.argwhere(head.mask), np.argwhere(np.ones(head.mask.shape)), head.grid.voxel_mm, 8)
-    effect = noise + blur @ head.prior_draw(16, 15, rng).ravel()
+    effect = noise + blur @ head.prior_draw(16, strength, rng).ravel()
     fits = []
     for double in (False, True):
         options = {"psf_fwhm_mm": (8, 8, 8), "double_precision": double, "adaptive": False}
-        _, fit = gallery.spatial_fit(head.grid, effect, residuals, head.grey, **options)
+        setup, fit = gallery.spatial_fit(head.grid, effect, residuals, head.grey, **options)
         fits.append(fit)
+        is_single = setup.reduce(effect[None], np.ones(len(effect))).dtype == np.float32
+        assert is_single == (strength < 10 and not double)
     assert (np.abs(fits[0].mean - fits[1].mean) / np.sqrt(fits[1].variance)).max() < 0.2
     np.testing.assert_allclose(np.sqrt(fits[0].variance), np.sqrt(fits[1].variance), rtol=0.05)
 

@@ -1,16 +1,13 @@
-import os
 from pathlib import Path
 
 import gallery
 import nibabel as nib
 import numpy as np
 import pandas as pd
-import psutil
 import pytest
 from gallery import values
 
 import stpeb
-from stpeb.workflows.cluster import open_runtime
 from stpeb.workflows.simulate import simulate_pet
 
 PRIORS = ["stationary", "adaptive"]
@@ -43,26 +40,6 @@ def test_no_activation_gives_no_confident_voxel(seed, shape, options):
     result = fit_pet(gallery.anatomy(shape, 3, rng), np.zeros(shape), rng, gamma=0.1, **options)
     assert values(result, "ppm").max() < 0.95
     assert (values(result, "postsd")[np.asarray(result.mask.dataobj) > 0] > 0).all()
-
-
-def test_threads_and_clusters_give_the_same_maps(study):
-    options = {**study, "gm": "gm.nii.gz", "psf_fwhm": 5}
-    environment = dict(os.environ)
-    threads = stpeb.fit(**options)
-    others = [stpeb.fit(**options, workers=2)]
-    assert dict(os.environ) == environment
-    with open_runtime(2, None, None, False) as runtime:
-        processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
-        listening = {c.laddr.ip for p in processes for c in p.net_connections() if c.status == "LISTEN"}
-        assert listening == {"127.0.0.1"}
-        others += [stpeb.fit(**options, client=runtime.client)]
-        others += [stpeb.fit(**options, scheduler=runtime.client.scheduler.address)]
-        assert all(runtime.client.run(lambda dask_worker: dask_worker.state.executed_count).values())
-        paper = [stpeb.fit(**options, basis="global", client=client) for client in (None, runtime.client)]
-    for stat in threads.maps["go"]:
-        np.testing.assert_allclose(values(paper[0], stat), values(paper[1], stat), rtol=1e-5, atol=1e-6)
-        for other in others:
-            np.testing.assert_allclose(values(other, stat), values(threads, stat), rtol=1e-5, atol=1e-6)
 
 
 def test_constant_and_nan_voxels_are_masked_out_and_counted(study):
@@ -111,9 +88,15 @@ def test_grey_only_allows_no_effect_elsewhere(study):
     assert values(result, "ppm")[inside].max() > 0.95
 
 
-def test_the_report_is_self_contained_and_keeps_text_as_text(study):
-    design = pd.DataFrame({"condition": ["<b>$x_{$", "task"] * 6})
-    stpeb.fit(**{**study, "design": design, "contrasts": "go=task-`<b>$x_{$`"}, out="out")
-    page = Path("out/report.html").read_text(encoding="utf-8")
-    assert "&lt;b&gt;" in page and "<b>" not in page
-    assert page.count(' src="') == page.count(' src="data:') >= 2
+def test_the_voxelwise_prior_recovers_the_spread_of_effects_and_covers_them(rng):
+    truth = 0.3 + 0.4 * rng.standard_normal((20, 20, 12))
+    scans, events = gallery.fmri(truth, rng)
+    options = {"events": events, "contrasts": "go", "prior": "voxelwise", "prior_mean": "estimate", "quiet": True}
+    result, shortcut = (stpeb.fit(scans, **options, taylor=taylor) for taylor in (False, True))
+    summary, error = result.summary["contrasts"]["go"], values(result, "postmean") - truth
+    assert [summary["prior_mean"], summary["prior_sd"]] == pytest.approx([0.3, 0.4], abs=0.02)
+    assert (np.abs(error) < 1.645 * values(result, "postsd")).mean() == pytest.approx(0.9, abs=0.02)
+    false = (truth <= summary["gamma"])[values(result, "ppm") > 0.95].mean()
+    assert summary["expected_fdr"] < 0.05
+    assert false == pytest.approx(summary["expected_fdr"], abs=0.02)
+    np.testing.assert_allclose(values(shortcut, "postsd"), values(result, "postsd"), rtol=0.05)

@@ -1,0 +1,70 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from stpeb import InputError
+from stpeb.io.folders import recover, staged
+
+OLD = {"fit.json": "old", "contrast-old_stat-t_statmap.nii.gz": "old", "notes.txt": "old"}
+NEW = {"fit.json": "new", "mask.nii.gz": "new", "notes.txt": "old"}
+
+
+def contents(folder):
+    return {path.name: path.read_text() for path in folder.iterdir() if path.is_file()}
+
+
+def replace(out, step=lambda: None):
+    with staged(out, overwrite=True) as folder:
+        (folder / "fit.json").write_text("new")
+        (folder / "mask.nii.gz").write_text("new")
+        step()
+
+
+@pytest.fixture
+def earlier(tmp_path):
+    for name, text in OLD.items():
+        (tmp_path / name).write_text(text)
+    return tmp_path
+
+
+def break_at(failing, monkeypatch, fail):
+    rename, steps = Path.rename, iter(range(99))
+
+    def step():
+        if next(steps) == failing:
+            fail()
+
+    monkeypatch.setattr(Path, "rename", lambda *paths: step() or rename(*paths))
+    return step
+
+
+def test_overwriting_replaces_the_whole_result_and_nothing_else(earlier):
+    replace(earlier)
+    assert contents(earlier) == NEW
+    assert len(list(earlier.iterdir())) == len(NEW)
+
+
+@pytest.mark.parametrize("failing", range(4))
+def test_a_full_disk_leaves_the_earlier_result(earlier, monkeypatch, failing):
+    def fail():
+        raise OSError(28, "No space left on device")
+
+    with pytest.raises(InputError, match="No space left"):
+        replace(earlier, break_at(failing, monkeypatch, fail))
+    assert contents(earlier) == OLD
+    assert len(list(earlier.iterdir())) == len(OLD)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.parametrize("failing", range(6))
+def test_a_kill_at_any_step_leaves_one_whole_result(earlier, monkeypatch, failing):
+    if not (child := os.fork()):
+        try:
+            replace(earlier, break_at(failing, monkeypatch, lambda: os._exit(9)))
+        finally:
+            os._exit(0)
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 9
+    assert "fit.json" not in contents(earlier) or contents(earlier) in (OLD, NEW)
+    recover(earlier)
+    assert contents(earlier) == (OLD if failing < 4 else NEW)

@@ -1,0 +1,81 @@
+import json
+import shutil
+
+import gallery
+import nibabel as nib
+import numpy as np
+import pytest
+from gallery import values
+
+import stpeb
+from stpeb import InputError
+from stpeb.cli.main import main
+
+SPACE = "space-MNI152NLin2009cAsym"
+
+
+@pytest.fixture
+def root(tmp_path):
+    return gallery.write_bids(tmp_path / "raw")
+
+
+def test_participants_then_group(root, tmp_path, capsys):
+    out = tmp_path / "out"
+    command = ["bids", str(root), str(out)]
+    assert main([*command, "participant", "--participant_label", "sub-01", "--participant-label", "02"]) == 0
+    first = stpeb.load(out / "sub-01" / "func")
+    assert first.summary["scans"] == 160
+    assert first.summary["options"]["gm"].endswith(f"sub-01_{SPACE}_label-GM_probseg.nii.gz")
+    assert {"trans_x_run1", "rot_z_run2"} <= set(first.design)
+    assert not first.mask.get_fdata()[0].any()
+    assert (out / "sub-02" / "func" / f"sub-02_task-tap_{SPACE}_contrast-go_stat-ppm_statmap.nii.gz").is_file()
+    description = json.loads((out / "dataset_description.json").read_text())
+    assert (description["DatasetType"], description["GeneratedBy"][0]["Name"]) == ("derivative", "stpeb")
+
+    capsys.readouterr()
+    assert main([*command, "participant", "--jobs", "2"]) == 0
+    assert capsys.readouterr().err.count("is up to date") == 2
+    assert main([*command, "participant", "--gamma", "9", "--participant-label", "01"]) == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert main([*command, "group"]) == 0
+    group = stpeb.load(out / "group")
+    assert len(group.summary["inputs"]) == 3
+    assert values(group, "effect")[3:6, 3:6, 2:4].mean() == pytest.approx(2, abs=0.2)
+    assert not list(out.rglob(".*checkpoint"))
+
+
+def test_one_failing_participant_does_not_stop_the_others(root, tmp_path, capsys):
+    next(root.glob("derivatives/fmriprep/sub-01/func/*bold.nii.gz")).write_bytes(b"")
+    next(root.glob("sub-02/func/*events.tsv")).unlink()
+    assert main(["bids", str(root), str(tmp_path / "out"), "participant", "--prior", "voxelwise", "--quiet"]) == 2
+    first, second = capsys.readouterr().err.splitlines()
+    assert "sub-01: Cannot read" in first
+    assert "no events.tsv for sub-02" in second
+    assert [path.name for path in (tmp_path / "out").glob("sub-*")] == ["sub-03"]
+
+
+def test_inherited_events_and_derivatives_elsewhere(root, tmp_path):
+    options = {"participant_label": "01", "prior": "voxelwise", "report": False, "quiet": True}
+    before = stpeb.bids(root, tmp_path / "a", **options).results["sub-01"]
+    for path in root.glob("sub-*/func/*events.tsv"):
+        path.replace(root / "task-tap_events.tsv")
+    moved = shutil.move(root / "derivatives", tmp_path / "elsewhere")
+    after = stpeb.bids(root, tmp_path / "b", derivatives=moved, task="tap", **options).results["sub-01"]
+    np.testing.assert_array_equal(values(stpeb.load(after), "z"), values(stpeb.load(before), "z"))
+
+
+def test_ambiguity_is_refused_with_the_choices(root, tmp_path):
+    bold = next(root.glob("derivatives/fmriprep/sub-01/func/*bold.nii.gz"))
+    nib.save(nib.load(bold), bold.with_name(bold.name.replace("task-tap", "task-rest")))
+    cases = {
+        "--task one of: rest, tap": {},
+        "no data for the space 'T1w'": {"task": "tap", "space": "T1w"},
+        "no participant 09": {"task": "tap", "participant_label": "09"},
+        "Run the participant level first": {"level": "group"},
+        "does not apply at the participant level": {"method": "ols"},
+    }
+    for message, options in cases.items():
+        with pytest.raises(InputError, match=message):
+            stpeb.bids(root, tmp_path / "out", **options)
+    with pytest.raises(InputError, match="holds another data set"):
+        stpeb.bids(root, root, task="tap")

@@ -1,0 +1,182 @@
+"""Real scheduler and worker processes on loopback."""
+
+import datetime
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask
+import gallery
+import numpy as np
+import psutil
+import pytest
+from distributed import Client
+from gallery import values
+
+import stpeb
+from stpeb import InputError
+from stpeb.workflows.cluster import open_runtime
+
+# Run by a worker as it starts. The first worker to call one of these functions is killed in it.
+KILLER = """
+import os, sys, threading
+
+def watch(frame, event, _):
+    if event == "call" and frame.f_code.co_name == "{}" and "stpeb" in frame.f_code.co_filename:
+        try:
+            os.close(os.open("killed-{}", os.O_CREAT | os.O_EXCL))
+        except FileExistsError:
+            return sys.setprofile(None)
+        os.kill(os.getpid(), 9)
+
+threading.setprofile(watch)
+"""
+
+
+class Cluster:
+    def __init__(self, folder, environment):
+        self.folder, self.file, self.processes = folder, str(folder / "scheduler.json"), []
+        self.environment = {**os.environ, "DASK_TEMPORARY_DIRECTORY": str(folder), **environment}
+
+    def start(self, role, *arguments):
+        local = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
+        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", "--scheduler-file", self.file, *local]
+        with (self.folder / "log").open("a") as log:
+            self.processes.append(subprocess.Popen([*command, *arguments], env=self.environment, stderr=log))
+        return self.processes[-1]
+
+    def worker(self, preload=""):
+        script = self.folder / f"preload{len(self.processes)}.py"
+        script.write_text(preload)
+        return self.start("worker", "--no-nanny", "--nthreads", "1", "--preload", script)
+
+
+@contextmanager
+def running_cluster(folder, *arguments, **environment):
+    cluster = Cluster(folder, environment)
+    try:
+        scheduler = cluster.start("scheduler", "--port", "0", *arguments)
+        while not (Path(cluster.file).is_file() and Path(cluster.file).read_text().endswith("}")):
+            assert scheduler.poll() is None, (folder / "log").read_text()
+            time.sleep(0.05)
+        yield cluster
+    finally:
+        for process in cluster.processes:
+            process.kill()
+            process.wait()
+
+
+def assert_same(result, expected):
+    for name, maps in expected.maps.items():
+        for stat in maps:
+            np.testing.assert_allclose(values(result, stat, name), values(expected, stat, name), rtol=1e-5, atol=1e-6)
+
+
+@pytest.fixture
+def options(study):
+    return {**study, "gm": "gm.nii.gz", "psf_fwhm": 5}
+
+
+def test_threads_and_clusters_give_the_same_maps(options):
+    environment, threads = dict(os.environ), stpeb.fit(**options)
+    assert_same(stpeb.fit(**options, workers=2), threads)
+    assert dict(os.environ) == environment
+    group = {"effects": "pet.nii.gz", "variances": "pet.nii.gz", "method": "flame12", "samples": 100, "quiet": True}
+    with open_runtime(2, None, None, False) as runtime:
+        processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        python = [process for process in processes if "chrom" not in process.name()]
+        assert {c.laddr.ip for p in python for c in p.net_connections() if c.status == "LISTEN"} == {"127.0.0.1"}
+        assert_same(stpeb.fit(**options, scheduler=runtime.client.scheduler.address), threads)
+        assert all(runtime.client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+        assert_same(*(stpeb.fit(**options, basis="global", client=client) for client in (None, runtime.client)))
+        assert_same(*(stpeb.group(**group, client=client) for client in (None, runtime.client)))
+
+
+def test_no_graph_carries_a_large_array(rng):
+    head = gallery.anatomy((100, 100, 40), 2, rng, rounded=False)
+    mask = head.space.image(np.indices(head.space.shape).max(axis=0) < 10)
+    scans = head.space.image(rng.standard_normal((*head.space.shape, 6)))
+    limit = dask.config.set({"distributed.admin.large-graph-warning-threshold": "1.2MB"})
+    with open_runtime(1, None, None, False) as runtime, limit, warnings.catch_warnings():
+        warnings.filterwarnings("error", "Sending large graph")
+        with pytest.raises(UserWarning, match="large graph"):
+            runtime.client.compute(dask.delayed(np.sum)(head.grey))
+        options = {"mask": mask, "gm": head.space.image(head.grey), "prior": "adaptive", "quiet": True}
+        assert stpeb.group(scans, client=runtime.client, **options).summary["contrasts"]["mean"]["converged"]
+
+
+@pytest.mark.parametrize("stage", ["local_modes", "score", "tile_posteriors"])
+def test_a_worker_killed_in_the_basis_the_em_or_the_reconstruction(options, tmp_path, stage):
+    with running_cluster(tmp_path) as cluster:
+        workers = [cluster.worker(KILLER.format(stage, stage)) for _ in range(2)]
+        with Client(scheduler_file=cluster.file, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=60)
+        result = stpeb.fit(**options, scheduler=cluster.file)
+        assert [worker.poll() for worker in workers].count(-9) == 1
+    assert_same(result, stpeb.fit(**options))
+
+
+def test_a_worker_that_joins_late_is_used_even_after_all_others_have_died(options, tmp_path):
+    wait = "import os, time\nwhile not os.path.exists('killed-score'): time.sleep(0.05)"
+    with running_cluster(tmp_path) as cluster:
+        first, _ = cluster.worker(KILLER.format("score", "score")), cluster.worker(wait)
+        result = stpeb.fit(**options, scheduler=cluster.file)
+        assert first.poll() == -9
+    assert_same(result, stpeb.fit(**options))
+
+
+@pytest.mark.parametrize(
+    ("preload", "message"),
+    [
+        ("import sys; sys.modules['stpeb'] = None", "cannot import stpeb"),
+        ("import stpeb; stpeb.__version__ = '0.0.1'", r"has stpeb 0\.0\.1"),
+    ],
+)
+def test_workers_without_this_version_are_refused(options, tmp_path, preload, message):
+    with running_cluster(tmp_path) as cluster, pytest.raises(InputError, match=f"worker at .* {message}"):
+        cluster.worker(preload)
+        stpeb.fit(**options, scheduler=cluster.file)
+
+
+def test_an_unreachable_scheduler(options):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match=r"Cannot reach a Dask scheduler at tcp://127\.0\.0\.1"):
+            stpeb.fit(**options, scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}")
+    with pytest.raises(InputError, match=r"Cannot read nowhere\.json"):
+        stpeb.fit(**options, scheduler="nowhere.json")
+
+
+def write_certificate(path):
+    from cryptography import x509
+    from cryptography.hazmat.primitives import hashes, serialization
+    from cryptography.hazmat.primitives.asymmetric import ec
+
+    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=test")
+    now, day, pem = datetime.datetime.now(datetime.UTC), datetime.timedelta(1), serialization.Encoding.PEM
+    signed = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day).sign(key, hashes.SHA256())
+    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    path.write_bytes(secret + signed.public_bytes(pem))
+    return str(path)
+
+
+def test_dasks_tls_settings_are_honoured(options, tmp_path):
+    pem, prefix = write_certificate(tmp_path / "test.pem"), "DASK_DISTRIBUTED__COMM__"
+    settings = {f"{prefix}TLS__{role}__CERT": pem for role in ("SCHEDULER", "WORKER", "CLIENT")}
+    settings |= {f"{prefix}TLS__CA_FILE": pem, f"{prefix}REQUIRE_ENCRYPTION": "True"}
+    with running_cluster(tmp_path, "--protocol", "tls", **settings) as cluster:
+        cluster.worker()
+        assert json.loads(Path(cluster.file).read_text())["address"].startswith("tls://")
+        command = "-m stpeb fit pet.nii.gz --design scans.tsv --contrast go=task-rest --no-report --out out"
+        subprocess.run(
+            [sys.executable, *command.split(), "--scheduler", cluster.file], env=cluster.environment, check=True
+        )
+        with pytest.raises(InputError, match="TLS"):
+            stpeb.fit(**options, scheduler=cluster.file)
+    assert values(stpeb.load("out"), "ppm").max() > 0.95

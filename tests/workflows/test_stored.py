@@ -1,0 +1,93 @@
+"""Result folders and checkpoints: reopening, rethresholding, and the formats of earlier releases."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from gallery import values
+from scipy import ndimage, stats
+
+import stpeb
+from stpeb import InputError
+from stpeb.cli.main import main
+from stpeb.io.checkpoints import Checkpoint
+from stpeb.workflows.running import STORED_CLASSES
+
+FORMATS = Path(__file__).parents[2] / "data" / "formats"
+
+
+def test_a_new_gamma_gives_what_a_new_fit_would(study, capsys):
+    stpeb.fit(**study, out="out", report=False)
+    before = Path("out/fit.json").read_bytes()
+    assert main(["ppm", "out", "--contrast", "go", "--gamma", "0.5", "--probability", "0.99"]) == 0
+    folder = Path("out/ppm_contrast-go_gamma-0.5_probability-0.99")
+    new, refit = stpeb.load(folder), stpeb.fit(**study, gamma=0.5)
+    np.testing.assert_allclose(values(new, "logodds"), values(refit, "logodds"), rtol=1e-4, atol=1e-4)
+    table = pd.read_csv(folder / "contrast-go_clusters.tsv", sep="\t")
+    labels, count = ndimage.label(values(refit, "ppm") > 0.99, np.ones((3, 3, 3)))
+    assert table.voxels.tolist() == sorted(np.bincount(labels.ravel())[1:], reverse=True) and count
+    assert table.postmean[0] == pytest.approx(refit.summary["contrasts"]["go"]["peak"]["postmean"])
+    assert "x_mm" in capsys.readouterr().out
+    assert Path("out/fit.json").read_bytes() == before
+
+
+def test_a_stored_result_opens_whole(study):
+    fitted = stpeb.fit(**study, out="out", report=False, draws=3)
+    stored = stpeb.load("out")
+    assert stored.summary == fitted.summary
+    pd.testing.assert_frame_equal(stored.design, fitted.design)
+    for stat in fitted.maps["go"]:
+        np.testing.assert_array_equal(values(stored, stat), values(fitted, stat))
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda out: (out / "fit.json").unlink(), "no finished result"),
+        (lambda out: (out / "fit.json").write_text("{"), "as JSON"),
+        (lambda out: (out / "mask.nii.gz").unlink(), r"mask\.nii\.gz does not exist"),
+        (lambda out: (out / "design.tsv").write_text(""), "is damaged"),
+        (lambda out: (out / "fit.json").write_text('{"format": "stpeb-fit", "format_version": 99}'), "Upgrade"),
+    ],
+)
+def test_damaged_and_newer_folders_are_refused(tmp_path, damage, message):
+    damage(shutil.copytree(FORMATS / "1" / "fit", tmp_path / "out"))
+    with pytest.raises(InputError, match=message):
+        stpeb.ppm(tmp_path / "out")
+
+
+@pytest.mark.parametrize("folder", sorted(FORMATS.glob("*/[fg]*")), ids=lambda path: "-".join(path.parts[-2:]))
+def test_every_released_result_format_opens(folder, tmp_path):
+    stored = stpeb.load(folder)
+    result, inside = stpeb.ppm(stored, gamma=0.25, out=tmp_path / "new"), stored.mask.get_fdata() > 0
+    dof = values(stored, "dof")[inside] if folder.name == "group" else np.inf
+    expected = stats.t.sf(0.25, dof, values(stored, "postmean")[inside], values(stored, "postsd")[inside])
+    np.testing.assert_allclose(values(result, "ppm")[inside], expected, atol=1e-5)
+    assert {path.name for path in (tmp_path / "new").iterdir()} == {"report.html", *(p.name for p in folder.iterdir())}
+
+
+@pytest.mark.parametrize("folder", sorted(FORMATS.glob("*/checkpoint")), ids=lambda path: path.parent.name)
+def test_every_released_checkpoint_format_opens(folder):
+    stages = ("the noise", "the prior of go", "the posterior of go")
+    noise, prior, fit = (Checkpoint(folder, STORED_CLASSES, print).read(stage)[1] for stage in stages)
+    assert fit.components == prior.components + noise[0]
+    stored = stpeb.load(folder.with_name("fit"))
+    np.testing.assert_allclose(fit.mean, values(stored, "postmean")[stored.mask.get_fdata() > 0], rtol=1e-6)
+
+
+def test_a_checkpoint_notices_changes_and_damage(tmp_path):
+    said, value = [], {"a": (np.arange(3.0), [None, 1.5, "x"])}
+    checkpoint = Checkpoint(tmp_path / "c", (), said.append)
+    checkpoint.remember("stage", np.ones(3), lambda: value)
+    np.testing.assert_equal(checkpoint.remember("stage", np.ones(3), pytest.fail), value)
+    assert checkpoint.remember("stage", np.zeros(3), lambda: 2) == 2
+    (path,) = checkpoint.folder.iterdir()
+    assert json.loads(np.load(path, allow_pickle=False)["record"].tobytes())["format_version"] == 1
+    path.write_bytes(path.read_bytes()[:100])
+    assert checkpoint.remember("stage", np.zeros(3), lambda: 3) == 3
+    assert ["Resuming" in said[0], "changed" in said[1], "damaged" in said[2]] == [True] * 3
+    checkpoint.clear()
+    assert not checkpoint.folder.exists()
