@@ -4,6 +4,7 @@ python scripts/validate.py [NAME ...]
 """
 
 import argparse
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -109,7 +110,8 @@ def _smoothed_glm(study: dict, mask: np.ndarray) -> np.ndarray:
     from nilearn.glm.first_level import FirstLevelModel
 
     model = FirstLevelModel(t_r=2, hrf_model="spm", smoothing_fwhm=6, high_pass=1 / 128, mask_img=study["mask"])
-    model.fit(study["images"], study["events"][["onset", "duration", "trial_type"]])
+    with warnings.catch_warnings(action="ignore"):
+        model.fit(study["images"], study["events"][["onset", "duration", "trial_type"]])
     return stats.false_discovery_control(stats.norm.sf(model.compute_contrast("sham").get_fdata()[mask])) < 0.05
 
 

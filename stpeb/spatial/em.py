@@ -1,6 +1,7 @@
 """ReML in mode space: reduce windows that do not overlap, then score them at any hyperparameters."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from functools import reduce
 from operator import add
@@ -76,8 +77,17 @@ class ReducedWindows:
         self.matrices = [np.stack(window) for window in zip(*parts, strict=True)]
         self.modes = [(np.repeat(w, count), np.tile(np.arange(count), len(w))) for w in windows]
         self.modes = [(tile[basis.present[tile, mode]], mode[basis.present[tile, mode]]) for tile, mode in self.modes]
-        self.samples = [coefficients[modes].astype(float) for modes in self.modes]
+        self.samples = self._samples(coefficients)
         self.seeds = windows.min(axis=1)
+
+    def _samples(self, coefficients: np.ndarray) -> list[np.ndarray]:
+        return [coefficients[modes].astype(float) for modes in self.modes]
+
+    def of(self, coefficients: np.ndarray) -> "ReducedWindows":
+        """The same matrices, with other data."""
+        other = copy(self)
+        other.samples = self._samples(coefficients)
+        return other
 
     def _windows(self, values: np.ndarray, floor: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each window's covariance and its free components."""

@@ -12,22 +12,19 @@ from stpeb.core.scoring import Estimate, Score, bounded_step, fisher_scoring
 from stpeb.operators.grid import Triple
 from stpeb.spatial.em import ReducedWindows
 from stpeb.spatial.joint import block_columns
+from stpeb.spatial.memory import WORKSPACE_BYTES, columns
 from stpeb.spatial.model import Components, Weights
 from stpeb.spatial.modes import Basis, local_modes
 from stpeb.spatial.plan import explained_by_size
 from stpeb.spatial.posterior import Moments, tile_posteriors
-from stpeb.spatial.runtime import Runtime
+from stpeb.spatial.runtime import Runtime, task
 from stpeb.spatial.tiles import Tiling
 from stpeb.spatial.windows import Counts, TileBlocks, WindowLayout
 
 _TILES_A_TASK = 96
 _WINDOWS_A_TASK = 24
 _EXACT_INFORMATION_WINDOWS = 8
-
-
-def _task(function: Any, *inputs: Any, **constants: Any) -> Delayed:
-    """Bind constants first, so that Dask does not take dataclasses and tuples apart."""
-    return delayed(partial(function, **constants), pure=False, traverse=False)(*inputs)
+_RESULT_BYTES_A_VOXEL = 160
 
 
 def _runs(count: int, longest: int) -> list[np.ndarray]:
@@ -39,17 +36,28 @@ def _runs(count: int, longest: int) -> list[np.ndarray]:
 class ModeSpace:
     """The local modes of one volume, held by the workers."""
 
-    def __init__(self, runtime: Runtime, tiling: Tiling, amplitude: np.ndarray, fwhm_mm: Triple, count: int) -> None:
+    def __init__(
+        self,
+        runtime: Runtime,
+        tiling: Tiling,
+        amplitude: np.ndarray,
+        fwhm_mm: Triple,
+        count: int,
+        dtype: type = np.float64,
+    ) -> None:
         self.runtime, self.tiling, self.count = runtime, tiling, count
         self.runs = _runs(tiling.count, _TILES_A_TASK)
         self.shared_tiling, shared = runtime.put(tiling), runtime.put(amplitude)
-        parts = [_task(local_modes, self.shared_tiling, run, shared, fwhm_mm=fwhm_mm, count=count) for run in self.runs]
+        parts = [
+            task(local_modes, self.shared_tiling, run, shared, fwhm_mm=fwhm_mm, count=count, dtype=dtype)
+            for run in self.runs
+        ]
         (self.modes,) = runtime.keep([delayed(np.concatenate)(parts)])
         (self._present,) = runtime.gather([self.modes.any(axis=2)])
 
-    def modes_used(self, count: int) -> int:
-        """How many modes there are among each tile's first ``count``."""
-        return int(self._present[:, :count].sum())
+    def modes_used(self, count: int, tiles: np.ndarray | slice = slice(None)) -> int:
+        """How many modes there are among each of these tiles' first ``count``."""
+        return int(self._present[tiles, :count].sum())
 
 
 class Reduction:
@@ -58,17 +66,16 @@ class Reduction:
     def __init__(self, space: ModeSpace, images: np.ndarray, noise_sd: np.ndarray, dtype: type) -> None:
         self.space, self.runtime, self.tiling = space, space.runtime, space.tiling
         self.dtype, sd = dtype, self.runtime.put(noise_sd)
-        (self.basis,) = self.runtime.keep([_task(Basis, space.shared_tiling, space.modes, sd, dtype=dtype)])
+        (self.basis,) = self.runtime.keep([task(Basis, space.shared_tiling, space.modes, sd, dtype=dtype)])
         self.coefficients = self.project(images)
 
     def project(self, images: np.ndarray) -> Delayed:
-        return self.runtime.keep([_task(Basis.project, self.basis, self.runtime.put(images))])[0]
+        return self.runtime.keep([task(Basis.project, self.basis, self.runtime.put(images))])[0]
 
     def _padded(self, weights: Weights) -> Delayed:
         shared = self.space.shared_tiling
         padded = {
-            name: _task(Tiling.pad, shared, self.runtime.put(image), dtype=self.dtype)
-            for name, image in weights.items()
+            name: task(Tiling.pad, shared, self.runtime.put(image), dtype=self.dtype) for name, image in weights.items()
         }
         return self.runtime.keep([delayed(dict)(**padded)])[0]
 
@@ -85,7 +92,7 @@ class Reduction:
         """Reduce windows of ``side`` tiles, with ``count`` modes a tile. Each of ``free`` gets a weight."""
         build = partial(ReducedWindows, known=known, free=free, side=side, count=count)
         shared = self.basis, self._padded(weights), self.coefficients
-        tasks = [_task(build, *shared, windows=windows[run]) for run in _runs(len(windows), _WINDOWS_A_TASK)]
+        tasks = [task(build, *shared, windows=windows[run]) for run in _runs(len(windows), _WINDOWS_A_TASK)]
         return PooledLikelihood(self.runtime, tasks, floor, exact=len(windows) <= _EXACT_INFORMATION_WINDOWS)
 
     def trial_windows(
@@ -93,7 +100,7 @@ class Reduction:
     ) -> list[np.ndarray]:
         trial = partial(explained_by_size, components=components, floor=floor, ladder=ladder)
         padded = self._padded(weights)
-        return self.runtime.gather([_task(trial, self.basis, padded, tile=tile) for tile in tiles])
+        return self.runtime.gather([task(trial, self.basis, padded, tile=tile) for tile in tiles])
 
     def posterior(
         self,
@@ -110,26 +117,39 @@ class Reduction:
 
         Each block is made once, for all the windows that use it.
         """
-        runs, layout = self.space.runs, WindowLayout(self.tiling, counts)
-        padded, shared_layout = self._padded(weights), self.runtime.put(layout)
-        shared = self.basis, padded, self.runtime.put(components), shared_layout
-        blocks = [_task(TileBlocks, *shared, tiles=run) for run in runs]
+        layout, runtime = WindowLayout(self.tiling, counts), self.runtime
+        padded, shared_layout = self._padded(weights), runtime.put(layout)
+        shared = self.basis, padded, runtime.put(components), shared_layout
         data = self.coefficients if others is None else delayed(np.dstack)([self.coefficients, others])
-        run_of = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
-        solve, tasks = partial(tile_posteriors, floor=floor, varied=varied), []
-        for run in runs:
-            around = self.tiling.neighbours(run, layout.offsets)
-            sources = [blocks[index] for index in np.unique(run_of[around[around < self.tiling.count]])]
-            tasks.append(_task(solve, self.basis, padded, data, shared_layout, run, *sources))
-        *tiled, around = map(np.concatenate, zip(*self.runtime.gather(tasks, label), strict=True))
+        solve, solved, parts = partial(tile_posteriors, floor=floor, varied=varied), [], []
+        for own, near in self._columns(layout):
+            runs, tasks = [near[run] for run in _runs(len(near), _TILES_A_TASK)], []
+            blocks, firsts = [task(TileBlocks, *shared, tiles=run) for run in runs], [run[0] for run in runs]
+            for run in (own[run] for run in _runs(len(own), _TILES_A_TASK)):
+                around = self.tiling.neighbours(run, layout.offsets)
+                used = np.unique(np.searchsorted(firsts, around[around < self.tiling.count], "right") - 1)
+                tasks.append(task(solve, self.basis, padded, data, shared_layout, run, *(blocks[k] for k in used)))
+            solved.append(own)
+            parts += runtime.gather(tasks, label)
+        order = np.argsort(np.concatenate(solved))
+        *tiled, around = (np.concatenate(part)[order] for part in zip(*parts, strict=True))
         mean, explained, slopes = map(self.tiling.join, tiled)
         return Moments(mean, explained, slopes, self.tiling.blend(around) if varied else mean[:, 0])
+
+    def _columns(self, layout: WindowLayout) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Under a memory limit the volume is solved column by column, and the blocks between them are made twice."""
+        each = layout.values_a_tile(self.tiling.voxels) * np.dtype(self.dtype).itemsize
+        reserved = WORKSPACE_BYTES + _RESULT_BYTES_A_VOXEL * self.tiling.count * self.tiling.voxels
+        found = columns(self.tiling, np.inf if self.runtime.client else (self.runtime.spare_bytes() - reserved) / each)
+        if not self.runtime.client:  # a cluster's workers spill to disk instead
+            self.runtime.require_memory(reserved + each * max(len(near) for _, near in found), "the posterior")
+        return found
 
     def whole_matrix(self, weights: Weights, components: Components, floor: float) -> Delayed:
         """The lower triangle of the covariance of all the modes, as a task."""
         build, padded = partial(block_columns, components=components, floor=floor), self._padded(weights)
-        columns = [_task(build, self.basis, padded, run) for run in self.space.runs]
-        return _task(sparse.hstack, columns, format="csc")
+        parts = [task(build, self.basis, padded, run) for run in self.space.runs]
+        return task(sparse.hstack, parts, format="csc")
 
 
 class PooledLikelihood:
@@ -139,8 +159,13 @@ class PooledLikelihood:
         self.runtime, self.floor, self.exact = runtime, floor, exact
         self._parts = runtime.keep(tasks)
 
+    def of(self, coefficients: Delayed) -> "PooledLikelihood":
+        """The likelihood of other data in the same windows."""
+        tasks = [task(ReducedWindows.of, part, coefficients) for part in self._parts]
+        return PooledLikelihood(self.runtime, tasks, self.floor, self.exact)
+
     def _total(self, method: Any, *inputs: Delayed, **constants: Any) -> Any:
-        return reduce(add, self.runtime.gather([_task(method, part, *inputs, **constants) for part in self._parts]))
+        return reduce(add, self.runtime.gather([task(method, part, *inputs, **constants) for part in self._parts]))
 
     def maximise(self, tolerance: float, label: str, start: np.ndarray | None = None) -> Estimate:
         """ReML, by default from the least-squares fit to the sample covariance."""

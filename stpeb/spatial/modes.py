@@ -28,7 +28,9 @@ def _stationary_root(tiling: Tiling, fwhm_mm: Triple, rank: int) -> np.ndarray:
     return vectors * values[order] ** (power / 2)
 
 
-def local_modes(tiling: Tiling, tiles: np.ndarray, amplitude: np.ndarray, fwhm_mm: Triple, count: int) -> np.ndarray:
+def local_modes(
+    tiling: Tiling, tiles: np.ndarray, amplitude: np.ndarray, fwhm_mm: Triple, count: int, dtype: type
+) -> np.ndarray:
     """Orthonormal modes of H D Hᵀ in each tile, by falling eigenvalue (Friston 2002 eq. 15).
 
     ``amplitude`` (mask voxels,) is H, the prior sd over the noise sd. Returns (tiles, count, tile voxels),
@@ -37,12 +39,13 @@ def local_modes(tiling: Tiling, tiles: np.ndarray, amplitude: np.ndarray, fwhm_m
     inside = tiling.split(np.ones(len(amplitude), bool))[tiles]
     h = tiling.split(amplitude.astype(float))[tiles]
     h = inside * np.maximum(h / np.maximum(h.max(axis=1, keepdims=True), 1e-300), _LEAST_WEIGHT)
+    h, kind = np.unique(h, axis=0, return_inverse=True)
     roots = h[:, :, None] * _stationary_root(tiling, fwhm_mm, count + max(count // 4, 8))
     values, vectors = np.linalg.eigh(roots.swapaxes(1, 2) @ roots)
     values, vectors = values[:, ::-1][:, :count], vectors[:, :, ::-1][:, :, :count]
     kept = values > _RANK_TOLERANCE * values[:, :1]
     vectors = vectors * (kept / np.sqrt(np.where(kept, values, 1)))[:, None]
-    return np.ascontiguousarray((roots @ vectors).swapaxes(1, 2))
+    return (roots @ vectors).swapaxes(1, 2).astype(dtype, order="C")[kind.ravel()]
 
 
 class Basis:
@@ -51,7 +54,7 @@ class Basis:
     def __init__(self, tiling: Tiling, modes: np.ndarray, noise_sd: np.ndarray, dtype: type) -> None:
         self.tiling, self.dtype = tiling, np.dtype(dtype)
         self.vectors: np.ndarray = np.zeros((tiling.count + 1, *modes.shape[1:]), dtype)
-        self.vectors[:-1] = modes * tiling.split(1 / noise_sd)[:-1, None]
+        np.multiply(modes, tiling.split(1 / noise_sd)[:-1, None].astype(dtype), out=self.vectors[:-1])
         self.present = np.asarray(self.vectors.any(axis=2))
 
     def project(self, images: np.ndarray) -> np.ndarray:

@@ -17,6 +17,8 @@ _TILE_PER_FWHM = 1.15
 _MOST_MODES = 64
 _FACE_MODES = (7, 10, 14, 17, 20, 26, 32, 42)
 _EM_MODES = 330
+# The most modes that the prior's EM pools, by whether it is adaptive: then the local field sees to the rest.
+POOLED_MODES = {False: 150_000, True: 20_000}
 
 
 def prior_widths(grid: Grid, noise_fwhm_mm: Triple, psf_fwhm_mm: Triple) -> tuple[float, ...]:
@@ -35,7 +37,8 @@ def prior_widths(grid: Grid, noise_fwhm_mm: Triple, psf_fwhm_mm: Triple) -> tupl
 class Plan:
     """Tiles of ``shape`` voxels with ``modes`` each; EM windows of ``em_side`` tiles with ``em_modes`` each.
 
-    ``ladder`` lists the sizes that a posterior window may have, smallest first.
+    ``ladder`` lists the sizes that a posterior window may have, smallest first. ``pilot`` is a small
+    window, enough to find where the signal is.
     """
 
     shape: Index
@@ -43,11 +46,13 @@ class Plan:
     em_side: int
     em_modes: int
     ladder: tuple[Counts, ...]
+    pilot: Counts
 
-    @property
-    def pilot(self) -> Counts:
-        """A small window: enough to find where the signal is."""
-        return self.ladder[:2][-1 if np.prod(self.shape) <= SMOOTH_TILE_VOXELS else 0]
+    def coarsened(self, stride: np.ndarray) -> "Plan":
+        """Tiles of about the same size in mm, on a sparser grid, with the modes that learning a prior needs."""
+        x, y, z = (-(-np.array(self.shape) // stride)).tolist()
+        a, b, c, d, em_modes = np.minimum((*self.pilot, self.em_modes), x * y * z).tolist()
+        return Plan((x, y, z), max(a, em_modes), self.em_side, em_modes, ((a, b, c, d),), (a, b, c, d))
 
 
 def make_plan(grid: Grid, noise_fwhm_mm: Triple, tile_mm: float | None, modes: int | None) -> Plan:
@@ -60,16 +65,17 @@ def make_plan(grid: Grid, noise_fwhm_mm: Triple, tile_mm: float | None, modes: i
     x, y, z = np.round(tile_mm / np.array(triple(grid.voxel_mm))).clip(1, extent).astype(int).tolist()
     if modes is not None:
         count = min(modes, x * y * z)
-        return Plan((x, y, z), count, 3, count, ((count,) * 4,))
+        return Plan((x, y, z), count, 3, count, ((count,) * 4,), (count,) * 4)
     most = min(x * y * z, _MOST_MODES)
     # Smooth data have few degrees of freedom in a tile: its own window needs few more than a neighbour's.
     smooth, ladder = x * y * z > SMOOTH_TILE_VOXELS, []
     for face in (n * 2 ** (3 - axes) for n in _FACE_MODES):
-        a, b, c, d = (min(most, round(share * face)) for share in (1.6 if smooth else 3.2, 1, 0.55, 0.25))
+        a, b, c, d = (min(most, round(share * face)) for share in (1.6 if smooth else most, 1, 0.55, 0.25))
         ladder.append((a, b, c, d))
     side = 2 if axes == 3 and not smooth else 3
     em_modes = min(most, _EM_MODES // 3**axes if side == 3 else most // 2)
-    return Plan((x, y, z), most, side, max(em_modes, 1), tuple(dict.fromkeys(ladder)))
+    pilot = ladder[0] if smooth else (min(most, round(3.2 * ladder[1][1])), *ladder[0][1:])
+    return Plan((x, y, z), most, side, max(em_modes, 1), tuple(dict.fromkeys(ladder)), pilot)
 
 
 def explained_by_size(
@@ -90,10 +96,10 @@ def explained_by_size(
 
 
 def smallest_adequate(explained: np.ndarray, prior: np.ndarray, tolerance: float) -> int:
-    """The first size that loses at most ``tolerance`` of the variance explained, and of the posterior sd.
+    """The first size that loses at most ``tolerance`` in the size of the posterior mean, and in its sd.
 
     ``explained`` is (sizes, voxels), and the loss is against the largest size.
     """
     sd = np.sqrt(np.maximum(prior - explained, 0)).sum(axis=1)
-    enough = (explained.sum(axis=1) >= (1 - tolerance) * explained[-1].sum()) & (sd <= (1 + tolerance) * sd[-1])
+    enough = (explained.sum(axis=1) >= (1 - tolerance) ** 2 * explained[-1].sum()) & (sd <= (1 + tolerance) * sd[-1])
     return int(enough.argmax())

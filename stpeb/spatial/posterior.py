@@ -76,7 +76,7 @@ def _slopes(
     for one, (factor, _, white) in zip(alpha, solved, strict=True):
         one[rows] = lapack.back_substitute(factor, white)[:, 0]
     images = (alpha[:, :, None] @ modes).reshape(len(tiles), 1, -1)
-    products = [spread(tiles, images, signal=True) for spread in spreaders]
+    products = [spread(tiles, images, signal=len(layout.offsets)) for spread in spreaders]
     pushed = modes @ np.stack([product.data[:, 0] for product in products], axis=-1)
     slopes = np.stack([product.signal[:, 0, layout.middle] for product in products], axis=-1)
     for slope, data, (factor, gain, _) in zip(slopes, pushed, solved, strict=True):

@@ -9,14 +9,14 @@ from stpeb.core.scoring import Estimate, nonzero_variances
 from stpeb.operators.grid import triple
 from stpeb.spatial.field import Field, local_field
 from stpeb.spatial.graph import PooledLikelihood, Reduction
-from stpeb.spatial.model import NOISE, WHITE_FLOOR, Component, Components, Weights, variance_image, with_variances
+from stpeb.spatial.model import Component, Components, Weights, variance_image, with_variances
+from stpeb.spatial.plan import POOLED_MODES
 from stpeb.spatial.setup import Setup
 from stpeb.spatial.shares import regularised
 from stpeb.spatial.volume import Volume
 
 _UNEVEN_FIELD = 2.0
 _PRIOR_DRAWS = 4
-_LEAST_NULL_IMAGES, _NULL_VOXELS = 8, 2_000_000
 _DECISIVE_LOG_EVIDENCE = 3.0
 _ROUGH_TOLERANCE = 0.5  # `regularised` takes the last step itself
 
@@ -34,37 +34,59 @@ class Prior:
     summary: dict[str, Any]
 
 
-class PriorLearner:
+def learn_prior(setup: Setup, reduction: Reduction, effect: np.ndarray, sd: np.ndarray, label: str) -> Prior:
     """``reduction`` holds the effect image, whose noise has ``sd`` (voxels,)."""
+    if not setup.settings.adaptive:
+        return _Learner(setup, reduction, sd, label).stationary()
+    if setup.coarse is None:
+        return _Learner(setup, reduction, sd, label).adaptive()[0]
+    (sub, twin), own = setup.coarse, sd[setup.coarse[0].kept]
+    prior, field = _Learner(twin, twin.reduce(effect[None, sub.kept], own), own, label).adaptive()
+    factors = sub.variance_factors(prior.components)
+    return Prior(
+        with_variances(prior.components, factors * [c.variance for c in prior.components]),
+        setup.weights(sd, sd ** prior.summary["noise_exponent"] * np.exp(sub.refine(np.log(field.scale)) / 2)),
+        prior.estimate,
+        factors * prior.standard_errors,
+        np.outer(factors, factors) * prior.covariance,
+        sub.refine(field.doubt),
+        {**prior.summary, "em_stride": sub.stride.tolist()},
+    )
 
+
+class _Learner:
     def __init__(self, setup: Setup, reduction: Reduction, sd: np.ndarray, label: str) -> None:
         self.setup, self.reduction, self.sd, self.label = setup, reduction, sd, label
         self.free = tuple(Component(name, triple(width)) for name in setup.shapes for width in setup.widths)
+        self.every = -(-setup.tiling.count * setup.plan.em_modes // POOLED_MODES[setup.settings.adaptive])
+        tiles = setup.windows[:: self.every]
+        self.summary = {"em_modes": setup.space.modes_used(setup.plan.em_modes, tiles[tiles < setup.tiling.count])}
 
     def _weights(self, amplitude: np.ndarray | None) -> Weights:
-        grid = self.setup.grid
-        scale = 1.0 if amplitude is None else grid.extend(amplitude)
-        return {NOISE: grid.unmask(self.sd), **{name: scale * g for name, g in self.setup.shapes.items()}}
+        return self.setup.weights(self.sd, amplitude)
+
+    def _likelihood(self, exponent: int, every: int) -> PooledLikelihood:
+        if exponent:
+            return self.setup.scaled_likelihood(self.reduction, self.sd, self.free, every)
+        return self.setup.likelihood(self.reduction, self._weights(None), self.setup.noise, self.free, np.s_[::every])
 
     def stationary(self) -> Prior:
         """The paper's prior at its ReML estimate. A variance estimated as 0 is taken to be 0."""
         setup, weights = self.setup, self._weights(None)
-        likelihood = setup.likelihood(self.reduction, weights, setup.noise, self.free)
-        estimate = likelihood.maximise(setup.settings.em_tolerance, f"EM for {self.label}")
+        estimate = self._likelihood(0, self.every).maximise(setup.settings.em_tolerance, f"EM for {self.label}")
         values = nonzero_variances(estimate.values, estimate.standard_errors)
         used, covariance = np.ix_(values > 0, values > 0), np.zeros((len(values), len(values)))
         covariance[used] = np.linalg.pinv(estimate.score.information[used], rcond=1e-10, hermitian=True)
-        return Prior(
-            with_variances(self.free, values), weights, estimate, estimate.standard_errors, covariance, 0.0, {}
-        )
+        components = with_variances(self.free, values)
+        return Prior(components, weights, estimate, estimate.standard_errors, covariance, 0.0, self.summary)
 
-    def adaptive(self) -> Prior:
+    def adaptive(self) -> tuple[Prior, Field]:
         """A prior that follows the noise level if the data say so, times the local field."""
         setup, residuals = self.setup, self.reduction.project(self.setup.residuals * self.sd)
         exponent, likelihood, start = self._noise_exponent(residuals)
         weights = self._weights(self.sd**exponent)
-        if setup.sampling > 1:
-            likelihood = setup.likelihood(self.reduction, weights, setup.noise, self.free)
+        if setup.sampling != self.every:
+            likelihood = self._likelihood(exponent, self.every)
         estimate = likelihood.maximise(_ROUGH_TOLERANCE, f"EM for {self.label}", start)
         values, covariance = regularised(estimate, likelihood.gradient_covariance(residuals, estimate.values))
         del likelihood
@@ -75,15 +97,16 @@ class PriorLearner:
             values, covariance = self._refit(weights, field, values, residuals)
         # The field sets the overall size, and carries its own doubt: only the shares are left in doubt here.
         shares_only = np.eye(len(values)) - values[:, None] / values.sum()
-        return Prior(
+        prior = Prior(
             with_variances(self.free, values),
             weights,
             estimate,
             np.sqrt(covariance.diagonal()),
             shares_only @ covariance @ shares_only.T,
             field.doubt,
-            {"noise_exponent": exponent, "field_quantiles": quantiles},
+            {**self.summary, "noise_exponent": exponent, "field_quantiles": quantiles},
         )
+        return prior, field
 
     def _refit(
         self, weights: Weights, field: Field, values: np.ndarray, residuals: Any
@@ -109,12 +132,7 @@ class PriorLearner:
         Real effects mostly are, so 0 needs decisive evidence, discounted by the noise's overdispersion.
         """
         setup, label = self.setup, f"Noise scaling of {self.label}"
-        likelihoods = [
-            setup.likelihood(
-                self.reduction, self._weights(self.sd**exponent), setup.noise, self.free, np.s_[:: setup.sampling]
-            )
-            for exponent in (0, 1)
-        ]
+        likelihoods = [self._likelihood(exponent, setup.sampling) for exponent in (0, 1)]
         blind, scaled = fits = [likelihood.maximise(_ROUGH_TOLERANCE, label) for likelihood in likelihoods]
         exponent, gain = 1, blind.score.log_likelihood - scaled.score.log_likelihood
         if gain > _DECISIVE_LOG_EVIDENCE:
@@ -127,14 +145,13 @@ class PriorLearner:
         volume = Volume(setup.grid, setup.psf_fwhm_mm, components, weights)
         draws = [volume.signal_draw(rng)[1] for _ in range(_PRIOR_DRAWS)]
         pool, regions = setup.pool
-        images = max(_LEAST_NULL_IMAGES, round(_NULL_VOXELS / setup.grid.size))
         pilot = self.reduction.posterior(
             weights,
             components + setup.noise,
-            floor=WHITE_FLOOR,
+            floor=setup.floor,
             counts=setup.plan.pilot,
             label=f"Local variance of {self.label}",
-            others=self.reduction.project(np.vstack([draws, setup.residuals[:images] * self.sd])),
+            others=self.reduction.project(np.vstack([draws, setup.residuals[: setup.null_images] * self.sd])),
         )
         variance = np.maximum(variance_image(components, weights)[setup.grid.mask], 1e-30)
         (effect,), signal, noise = np.split(pilot.mean.T / np.sqrt(variance), [1, 1 + _PRIOR_DRAWS])

@@ -16,7 +16,7 @@ _BATCH_VALUES = 300_000  # a batch's products should stay in cache
 
 
 class Products(NamedTuple):
-    """For images w, over the target box, each of shape (tiles, images, tiles of the box, tile voxels)."""
+    """For images w, over the target box, each of shape (tiles, images, offsets, tile voxels)."""
 
     data: np.ndarray
     """(PQPᵀ + noise) w, without the white floor."""
@@ -36,13 +36,24 @@ def _factor(profile: Callable, width: float, rows: range, columns: range, dtype:
 
 
 class Spreader:
-    """Applies summed components from the box ``source`` about a tile to the box ``target``."""
+    """Applies summed components from the box ``source`` about a tile to the box ``target``, or ``only`` these of
+    its offsets."""
 
     def __init__(
-        self, tiling: Tiling, components: Components, weights: Weights, target: Box, dtype: np.dtype, source: Box = SELF
+        self,
+        tiling: Tiling,
+        components: Components,
+        weights: Weights,
+        target: Box,
+        dtype: np.dtype,
+        source: Box = SELF,
+        only: np.ndarray | None = None,
     ) -> None:
         self.tiling, self.weights, self.dtype = tiling, weights, dtype
         self.source, self.target = source, target
+        offsets = target.offsets if only is None else only
+        self._count, self._latent_voxels = len(offsets), tiling.voxels_in(target, offsets, halo=True)
+        self._runs = tiling.voxels_in(target, offsets, halo=False).ravel()[:: tiling.shape[2]] // tiling.shape[2]
         self._blurred = bool(tiling.halo.any())
         self._dense = source == SELF and tiling.voxels <= _DENSE_VOXELS and target.shape.max() <= 5
         self._psf_in = self._factors(psf_profile, tiling.psf_voxels, (source, True), (source, False))
@@ -72,8 +83,15 @@ class Spreader:
         if halo or not self._dense:
             return [kx, ky, kz]
         units = np.eye(self.tiling.voxels, dtype=self.dtype).reshape(-1, *self.tiling.shape)
-        whole = self.tiling.by_tile(_expand([kx, ky, kz], units))
+        whole = self._by_tile(_expand([kx, ky, kz], units))
         return [_flushed(whole.reshape(self.tiling.voxels, -1), self.dtype)]
+
+    def _by_tile(self, volumes: np.ndarray) -> np.ndarray:
+        """(..., x, y, z) over the target box to (..., offsets, tile voxels)."""
+        # Copying each run along z as one opaque item is several times faster than number by number.
+        runs = np.ascontiguousarray(volumes).view(f"V{self.tiling.shape[2] * volumes.itemsize}")
+        runs = runs.reshape(*volumes.shape[:-3], -1).take(self._runs, axis=-1)
+        return runs.view(volumes.dtype).reshape(*volumes.shape[:-3], self._count, self.tiling.voxels)
 
     def _values(self) -> int:
         return int(np.prod(self.target.shape * self.tiling.shape + 2 * self.tiling.halo))
@@ -92,31 +110,29 @@ class Spreader:
             out = source.reshape(-1, self.tiling.voxels) @ kernel[0]
             out = out.reshape(*images.shape[:2], -1, self.tiling.voxels)
         else:
-            out = self.tiling.by_tile(_expand(kernel, source))
-        out *= self.tiling.by_tile(self._weight(name, tiles, self.target, False))
+            out = self._by_tile(_expand(kernel, source))
+        out *= self._by_tile(self._weight(name, tiles, self.target, False))
         return out
 
-    def _through_psf(self, names: list[str], tiles: np.ndarray, images: np.ndarray, signal: bool) -> Products:
+    def _through_psf(self, names: list[str], tiles: np.ndarray, images: np.ndarray, signal: int) -> Products:
         tiling = self.tiling
         back = apply_factors(self._psf_in, images)
         sources = [back * self._weight(name, tiles, self.source, True) for name in names]
         targets = [self._weight(name, tiles, self.target, True) for name in names]
-        data = np.empty((*images.shape[:2], self.target.shape.prod(), tiling.voxels), self.dtype)
-        cross = np.empty_like(data) if signal else data
+        data = np.empty((*images.shape[:2], self._count, tiling.voxels), self.dtype)
+        cross = np.empty_like(data[:, :, :signal])
         size = max(1, _BATCH_VALUES // (2 * len(tiles) * self._values()))
         for some in (slice(start, start + size) for start in range(0, images.shape[1], size)):
             parts = (_expand(self._kernels[n], source[:, some]) for n, source in zip(names, sources, strict=True))
             latent = reduce(_add, (np.multiply(p, g, out=p) for p, g in zip(parts, targets, strict=True)))
-            data[:, some] = tiling.by_tile(apply_factors(self._psf_out, latent))
-            if signal:
-                inner = (slice(h, n - h) for h, n in zip(tiling.halo, latent.shape[2:], strict=True))
-                cross[:, some] = tiling.by_tile(latent[:, :, *inner])
+            data[:, some] = self._by_tile(apply_factors(self._psf_out, latent))
+            cross[:, some] = latent.reshape(*latent.shape[:2], -1).take(self._latent_voxels[:signal], axis=2)
         return Products(data, cross)
 
-    def __call__(self, tiles: np.ndarray, images: np.ndarray, *, signal: bool = False) -> Products:
-        """``images`` is (tiles, images, source tiles × tile voxels). Unasked, ``signal`` is meaningless."""
+    def __call__(self, tiles: np.ndarray, images: np.ndarray, *, signal: int = 0) -> Products:
+        """``images`` is (tiles, images, source tiles × tile voxels). ``signal`` is given at that many offsets."""
         tiling = self.tiling
-        shape = (*images.shape[:2], self.target.shape.prod(), tiling.voxels)
+        shape = (*images.shape[:2], self._count, tiling.voxels)
         images = tiling.by_voxel(images.reshape(*shape[:2], -1, tiling.voxels), self.source)
         priors = [name for name in self._kernels if name != NOISE]
         if not priors:
@@ -128,7 +144,7 @@ class Spreader:
         if NOISE in self._kernels:
             noise = self._plain(NOISE, tiles, images)
             data = _add(noise, data) if priors else noise
-        return Products(data, cross)
+        return Products(data, cross[:, :, :signal])
 
 
 def _add(total: np.ndarray, part: np.ndarray) -> np.ndarray:

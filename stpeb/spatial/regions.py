@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
-from dask.delayed import delayed
 from scipy import sparse, special
 
 from stpeb.core.sparse_factor import SparseFactor, cholmod
@@ -16,6 +14,7 @@ from stpeb.spatial.joint import JointPosterior, bytes_needed
 from stpeb.spatial.model import NOISE, WHITE_FLOOR, Component
 from stpeb.spatial.modes import Basis
 from stpeb.spatial.results import SpatialFit
+from stpeb.spatial.runtime import task
 from stpeb.spatial.setup import Setup
 from stpeb.spatial.volume import Volume
 
@@ -65,10 +64,10 @@ class JointSolver:
         reduction = Reduction(self.space, effect[None], fit.weights[NOISE][grid.mask], np.float64)
         volume = Volume(grid, self.setup.psf_fwhm_mm, fit.components, fit.weights)
         # The factor cannot travel, so one task makes it and does all that needs it.
-        task = delayed(partial(_solve, gamma=gamma, draws=draws, keep=keep), pure=False)
         lower = reduction.whole_matrix(fit.weights, fit.components, WHITE_FLOOR)
         inputs = map(runtime.put, (volume, effect, tuple(regions)))
-        return runtime.gather([task(reduction.basis, lower, *inputs)], "Joint solution")[0]
+        whole = task(_solve, reduction.basis, lower, *inputs, gamma=gamma, draws=draws, keep=keep)
+        return runtime.gather([whole], "Joint solution")[0]
 
 
 def _solve(

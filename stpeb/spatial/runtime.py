@@ -1,12 +1,16 @@
 """Running Dask tasks the same way on threads and on a cluster, with progress bars."""
 
+import os
 import pickle
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import dask
 from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
+from dask.utils import funcname
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from stpeb.errors import InputError
@@ -88,7 +92,7 @@ class Runtime:
         """Compute tasks and bring their results here, in order, so that sums do not depend on timing."""
         with self.bar(label, len(tasks)) if label else tqdm(disable=True) as bar:
             if self.client is None:
-                wanted = {task.key for task in tasks}
+                wanted = {one.key for one in tasks}
                 counter = Callback(posttask=lambda key, *_: bar.update(key in wanted))
                 return list(dask.compute(*tasks, scheduler="threads", callbacks=[counter._callback]))
             from distributed import as_completed
@@ -98,6 +102,29 @@ class Runtime:
                 bar.update()
             self._vet()
             return self.client.gather(futures)
+
+
+def task(function: Any, *inputs: Any, **constants: Any) -> Delayed:
+    """A call as a task. Constants are bound first, so that Dask does not take dataclasses and tuples apart."""
+    return delayed(_Call(partial(function, **constants)), pure=False, traverse=False)(*inputs)
+
+
+class _Call:
+    def __init__(self, function: partial) -> None:
+        self.function, self.__name__, self.origin = function, funcname(function), os.getpid()
+
+    def __call__(self, *inputs: Any) -> Any:
+        if os.getpid() != self.origin:
+            _one_blas_thread()
+        return self.function(*inputs)
+
+
+@cache
+def _one_blas_thread() -> None:
+    """Dask's nanny sees to this, but workers started without one would each use every core."""
+    import scipy.linalg  # noqa: F401 (it brings a BLAS of its own)
+
+    threadpool_limits(1)
 
 
 def _literal(value: Any) -> Delayed:

@@ -1,5 +1,6 @@
 """What the contrasts of one spatial fit share: settings, tiles, modes and the noise."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,12 +9,14 @@ import numpy as np
 from stpeb.operators.gaussian import LocalMean, point_spread
 from stpeb.operators.grid import Grid, Triple, triple
 from stpeb.operators.pooling import GraphMean
+from stpeb.spatial.coarse import Subgrid, subgrid
 from stpeb.spatial.em import partition, separately
 from stpeb.spatial.field import Pool
 from stpeb.spatial.graph import ModeSpace, PooledLikelihood, Reduction
+from stpeb.spatial.memory import bytes_needed
 from stpeb.spatial.model import NOISE, WHITE_FLOOR, Components, Weights, with_variances
 from stpeb.spatial.noise import correlation_fwhm, implied_psf, noise_components, pool_variance
-from stpeb.spatial.plan import make_plan, prior_widths
+from stpeb.spatial.plan import Plan, make_plan, prior_widths
 from stpeb.spatial.results import describe
 from stpeb.spatial.runtime import Runtime
 from stpeb.spatial.tiles import Tiling
@@ -21,6 +24,7 @@ from stpeb.spatial.tiles import Tiling
 _SINGLE_PRECISION_Z = 50.0  # float32 loses the noise under effects of more standard errors than this
 _SINGLE_PRECISION_ENERGY = 1000.0  # and its rounding nears the white floor if an average tile's Σz² is larger
 _SAMPLED_TILES = 200
+_LEAST_NULL_IMAGES, _NULL_VOXELS = 8, 2_000_000  # residual images that calibrate the local field
 _NOISE_TILE_IMAGES = 4000  # tiles × residual images that fix the noise's variances to about 0.01
 _POOLING_WIDTHS = 2.5  # the field is this much smoother than the finest detail, or it would fit the noise
 
@@ -42,6 +46,7 @@ class Settings:
     em_tolerance: float = 0.02
     double_precision: bool = False
     pool_along_grey: bool = True
+    learn_coarsely: bool = True
 
 
 class Setup:
@@ -66,9 +71,9 @@ class Setup:
         level: np.ndarray,
         grey: np.ndarray | None = None,
     ) -> None:
-        self.grid, self.settings = grid, settings
+        self.grid, self.settings, self.floor = grid, settings, WHITE_FLOOR
         pooled, self.residuals = pool_variance(grid, mean_square, dof, residuals, level)
-        self.pooling = pooled / mean_square
+        self.pooling, self.null_images = pooled / mean_square, max(_LEAST_NULL_IMAGES, round(_NULL_VOXELS / grid.size))
         self.noise_fwhm_mm = correlation_fwhm(grid, self.residuals)
         psf = settings.psf_fwhm_mm or implied_psf(grid, self.noise_fwhm_mm)
         self.psf_fwhm_mm = triple(psf * (np.array(grid.shape) > 1))
@@ -76,21 +81,43 @@ class Setup:
         self.shapes = {} if settings.grey_only else {"flat": np.ones(grid.shape)}
         if grey is not None:
             self.shapes["grey"] = grey.astype(float)
-        self.plan = make_plan(grid, self.noise_fwhm_mm, settings.tile_mm, settings.modes)
-        self.tiling = Tiling(grid, self.plan.shape, self.psf_fwhm_mm)
-        self.windows = partition(self.tiling, self.plan.em_side)
-        self.sampling = max(1, self.tiling.count // _SAMPLED_TILES)
-        self.space = self._mode_space(runtime, np.sqrt(pooled))
+        self._sd = np.sqrt(pooled)
+        self._tile(runtime, make_plan(grid, self.noise_fwhm_mm, settings.tile_mm, settings.modes))
         self.identity = runtime.identify((grid, settings, mean_square, dof, residuals, level, grey))
         self.noise, self.summary = runtime.remember("the noise", self.identity, self._fit_noise)
 
-    def _mode_space(self, runtime: Runtime, sd: np.ndarray) -> ModeSpace:
+    def _tile(self, runtime: Runtime, plan: Plan) -> None:
+        self.plan, self.tiling = plan, Tiling(self.grid, plan.shape, self.psf_fwhm_mm)
+        self.windows = partition(self.tiling, plan.em_side)
+        self.sampling = max(1, self.tiling.count // _SAMPLED_TILES)
+        self._shared: dict[tuple[int, type], PooledLikelihood] = {}
+        sizes = len(self.residuals), len(self.shapes), len(self.widths)
+        runtime.require_memory(bytes_needed(self.tiling, plan, *sizes, self.settings.adaptive), "the spatial model")
         amplitude = np.mean(list(self.shapes.values()), axis=0)
         everywhere = Grid(np.ones(self.grid.shape, bool), self.grid.voxel_mm)
         seen = point_spread(self.grid, self.psf_fwhm_mm, source=everywhere) @ amplitude.ravel()
         width = np.sqrt(np.median(self.widths) ** 2 + 2 * np.square(self.psf_fwhm_mm))
-        over_noise = seen if self.settings.adaptive else seen / sd
-        return ModeSpace(runtime, self.tiling, over_noise, triple(width), self.plan.modes)
+        over_noise = seen if self.settings.adaptive else seen / self._sd
+        dtype = np.float64 if self.settings.double_precision else np.float32
+        self.space = ModeSpace(runtime, self.tiling, over_noise, triple(width), plan.modes, dtype)
+
+    @cached_property
+    def coarse(self) -> "tuple[Subgrid, Setup] | None":
+        """The same model on a sparser grid, if the data are smooth enough."""
+        sub = subgrid(self.grid, self.noise_fwhm_mm, self.psf_fwhm_mm) if self.settings.learn_coarsely else None
+        if sub is None:
+            return None
+        twin = copy(self)
+        twin.grid, twin.shapes = sub.grid, {name: sub.weight(image) for name, image in self.shapes.items()}
+        twin.residuals, twin.pooling, twin._sd = (a[..., sub.kept] for a in (self.residuals, self.pooling, self._sd))
+        twin.floor = self.floor / sub.stride.prod()  # as much of it as a mode of the fine grid sees
+        twin._tile(self.space.runtime, self.plan.coarsened(sub.stride))
+        return sub, twin
+
+    def weights(self, sd: np.ndarray, amplitude: np.ndarray | None = None) -> Weights:
+        """The noise's S and each G, times ``amplitude``; both arguments are (voxels,)."""
+        scale = 1.0 if amplitude is None else self.grid.extend(amplitude)
+        return {NOISE: self.grid.unmask(sd), **{name: scale * g for name, g in self.shapes.items()}}
 
     def reduce(self, images: np.ndarray, sd: np.ndarray) -> Reduction:
         squares = (images / sd) ** 2
@@ -109,8 +136,21 @@ class Setup:
         """The likelihood of the ``free`` components' variances in the ``chosen`` of `windows`."""
         windows = self.windows[chosen]
         return reduction.likelihood(
-            weights, known, separately(free), WHITE_FLOOR, windows, self.plan.em_side, self.plan.em_modes
+            weights, known, separately(free), self.floor, windows, self.plan.em_side, self.plan.em_modes
         )
+
+    def scaled_likelihood(self, reduction: Reduction, sd: np.ndarray, free: Components, every: int) -> PooledLikelihood:
+        """`likelihood` in one of ``every`` windows, for a prior whose sd is in proportion to the noise's ``sd``.
+
+        Without a PSF that sd cancels against the basis, so all contrasts share the reduced windows.
+        """
+        if any(self.psf_fwhm_mm):
+            return self.likelihood(reduction, self.weights(sd, sd), self.noise, free, np.s_[::every])
+        if (key := (every, reduction.dtype)) not in self._shared:
+            ones = np.ones(self.grid.size)
+            unit = Reduction(self.space, ones[None], ones, reduction.dtype)
+            self._shared[key] = self.likelihood(unit, self.weights(ones), self.noise, free, np.s_[::every])
+        return self._shared[key].of(reduction.coefficients)
 
     def _fit_noise(self) -> tuple[Components, dict]:
         components = noise_components(self.grid, self.noise_fwhm_mm)

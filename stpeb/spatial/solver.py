@@ -1,15 +1,20 @@
 """The spatial model fitted to one effect image: its prior, then its posterior."""
 
+from functools import partial
+
 import numpy as np
 
 from stpeb.spatial.graph import Reduction
 from stpeb.spatial.model import WHITE_FLOOR, variance_image
 from stpeb.spatial.plan import smallest_adequate
-from stpeb.spatial.prior import Prior, PriorLearner
+from stpeb.spatial.prior import Prior, learn_prior
 from stpeb.spatial.results import SpatialFit, describe
 from stpeb.spatial.setup import Setup
+from stpeb.spatial.tiles import SMOOTH_TILE_VOXELS
 from stpeb.spatial.volume import Volume
 from stpeb.spatial.windows import Counts
+
+_FIRST_TRIALS = 5  # sizes tried first; the last has twice the modes of the second
 
 
 def fit_contrast(setup: Setup, effect: np.ndarray, variance: np.ndarray, label: str = "the effect") -> SpatialFit:
@@ -25,8 +30,7 @@ def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, label: str) -> 
     unit = float(np.median(sd))
     effect, sd = effect / unit, sd / unit
     reduction = setup.reduce(effect[None], sd)
-    learner = PriorLearner(setup, reduction, sd, label)
-    learn = learner.adaptive if setup.settings.adaptive else learner.stationary
+    learn = partial(learn_prior, setup, reduction, effect, sd, label)
     prior = reduction.runtime.remember(f"the prior of {label}", (setup.identity, effect, sd), learn)
     components = prior.components + setup.noise
     prior_variance = variance_image(prior.components, prior.weights)[setup.grid.mask]
@@ -43,11 +47,10 @@ def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, label: str) -> 
     mean = moments.around if setup.tiling.overlap.any() else moments.mean[:, 0].astype(float)
     conditional = np.maximum(prior_variance - moments.explained, 1e-7 * np.minimum(prior_variance, sd**2))
     kass_steffey = ((moments.slopes @ prior.covariance[np.ix_(used, used)]) * moments.slopes).sum(axis=1)
-    em_modes = setup.space.modes_used(setup.plan.em_modes)
     summary = {
         **describe(prior.components, prior.estimate, unit**2, prior.standard_errors),
         **prior.summary,
-        "log_evidence": prior.estimate.score.log_likelihood - em_modes * np.log(unit * sd).mean(),
+        "log_evidence": prior.estimate.score.log_likelihood - prior.summary["em_modes"] * np.log(unit * sd).mean(),
         "modes": {
             "basis": "local",
             "tile_voxels": setup.tiling.shape.tolist(),
@@ -69,19 +72,26 @@ def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, label: str) -> 
 
 
 def _window_size(setup: Setup, reduction: Reduction, prior: Prior, variance: np.ndarray, sd: np.ndarray) -> Counts:
-    """The smallest window that is adequate for a typical tile and for the one with the most signal."""
+    """The smallest window that is adequate for typical tiles and for the one with the most signal."""
     ladder, tiling = setup.plan.ladder, setup.tiling
     if len(ladder) == 1:
         return ladder[0]
     order = np.argsort(tiling.split(variance / sd**2)[:-1].sum(axis=1), kind="stable")
-    tiles = order[[3 * len(order) // 4, -1]]
-    inside, variances = tiling.split(np.ones(len(sd), bool)), tiling.split(variance)
-    trials = reduction.trial_windows(prior.weights, prior.components + setup.noise, WHITE_FLOOR, ladder, tiles)
-    sizes = [
-        smallest_adequate(explained[:, inside[tile]], variances[tile, inside[tile]], setup.settings.tolerance)
-        for tile, explained in zip(tiles, trials, strict=True)
-    ]
-    return ladder[max(sizes)]
+    typical = [0.75] if tiling.voxels > SMOOTH_TILE_VOXELS else [0.5, 0.75, 0.9]  # small tiles vary more
+    tiles = order[[*(int(share * len(order)) for share in typical), -1]]
+    inside, variances = tiling.split(np.ones(len(sd), bool))[tiles], tiling.split(variance)[tiles]
+    for tried in dict.fromkeys((ladder[:_FIRST_TRIALS], ladder)):
+        trials = reduction.trial_windows(prior.weights, prior.components + setup.noise, WHITE_FLOOR, tried, tiles)
+        explained = np.stack(trials, axis=1)
+        size = max(
+            smallest_adequate(
+                explained[:, some][:, inside[some]], variances[some][inside[some]], setup.settings.tolerance
+            )
+            for some in (np.s_[:-1], np.s_[-1:])
+        )
+        if size < 2:
+            break
+    return ladder[size]
 
 
 def _variance_kept(setup: Setup, reduction: Reduction, prior: Prior, sd: np.ndarray, count: int) -> float:

@@ -1,6 +1,5 @@
 """Cutting a masked volume into tiles."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,7 @@ class Box(NamedTuple):
     @property
     def offsets(self) -> np.ndarray:
         """(tiles, 3), in lexicographic order."""
-        return np.array(list(itertools.product(*map(range, self.low, np.add(self.high, 1)))))
+        return np.indices(self.shape.tolist()).reshape(3, -1).T + self.low
 
     def number(self, offset: np.ndarray) -> int:
         return int(np.ravel_multi_index(tuple(offset - self.low), tuple(self.shape)))
@@ -112,16 +111,14 @@ class Tiling:
         inside = self.grid.cropped().mask
         return total[inside] / mass[inside]
 
-    def by_tile(self, volumes: np.ndarray) -> np.ndarray:
-        """(..., x, y, z) over a box to (..., tiles of the box, tile voxels)."""
-        *batch, x, y, z = volumes.shape
-        tx, ty, tz = self.shape
-        # Copying each run along z as one opaque item is several times faster than number by number.
-        runs = np.ascontiguousarray(volumes).view(f"V{tz * volumes.itemsize}")
-        runs = runs.reshape(-1, x // tx, tx, y // ty, ty, z // tz).transpose(0, 1, 3, 5, 2, 4)
-        return np.ascontiguousarray(runs).view(volumes.dtype).reshape(*batch, -1, self.voxels)
+    def voxels_in(self, box: Box, offsets: np.ndarray, *, halo: bool) -> np.ndarray:
+        """Where the tiles at some offsets lie in a flattened patch of `patches`: (offsets, tile voxels)."""
+        size = box.shape * self.shape + 2 * self.halo * halo
+        strides = np.array([size[1] * size[2], size[2], 1])
+        corners = (offsets - box.low) * self.shape + self.halo * halo
+        return (corners @ strides)[:, None] + strides @ np.indices(self.shape.tolist()).reshape(3, -1)
 
     def by_voxel(self, tiled: np.ndarray, box: Box) -> np.ndarray:
-        """The inverse of `by_tile`."""
+        """(..., tiles of the box, tile voxels) to (..., x, y, z)."""
         cells = tiled.reshape(-1, *box.shape, *self.shape).transpose(0, 1, 4, 2, 5, 3, 6)
         return cells.reshape(*tiled.shape[:-2], *(box.shape * self.shape))

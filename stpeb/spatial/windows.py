@@ -5,19 +5,21 @@ import numpy as np
 from stpeb.spatial.model import Components, Weights
 from stpeb.spatial.modes import Basis
 from stpeb.spatial.products import Spreader
-from stpeb.spatial.tiles import Tiling
+from stpeb.spatial.tiles import SELF, Tiling
 
 Counts = tuple[int, int, int, int]
 """Modes that a window takes from its centre tile and from each face, edge and corner neighbour."""
 
 
 class WindowLayout:
-    """The order of a window's modes: the centre tile's, then the neighbours' in lexicographic order."""
+    """The order of a window's modes: the centre tile's, then the neighbours' in lexicographic order.
+
+    Two tiles of one window are ``apart`` by one of the near offsets or, taken in order, by a later one.
+    """
 
     def __init__(self, tiling: Tiling, counts: Counts) -> None:
         self.centre, self.face = counts[:2]
-        self.near = tiling.box((-1, -1, -1), (1, 1, 1))
-        self.forward = tiling.box((0, -2, -2), (2, 2, 2))
+        self.near, self.reached = tiling.box((-1, -1, -1), (1, 1, 1)), tiling.box((-1, -2, -2), (2, 2, 2))
         offsets = self.near.offsets
         self.middle = len(offsets) // 2
         self.offsets = np.vstack([offsets[self.middle], np.delete(offsets, self.middle, axis=0)])
@@ -27,53 +29,58 @@ class WindowLayout:
         self.position = np.repeat(np.arange(len(sizes)), sizes)
         self.mode = np.arange(self.size) - self.starts[self.position]
         self.near_index = np.array([self.near.number(offset) for offset in self.offsets])
+        far = [offset for offset in self.reached.offsets if tuple(offset) > (0, 0, 0) and np.abs(offset).max() > 1]
+        self.apart = np.vstack([offsets, *far])
         self.gathers = [self._gather(position) for position in range(1, len(sizes))]
 
     def _gather(self, position: int) -> np.ndarray:
         """Where, in a neighbour's forward blocks, its rows of the window's upper triangle lie."""
-        first = self.starts[position]
-        apart = self.offsets[position:] - self.offsets[position]
-        block = np.array([self.forward.number(offset) for offset in apart])[self.position[first:] - position]
+        first, apart = self.starts[position], self.offsets[position:] - self.offsets[position]
+        block = (apart[:, None] == self.apart[self.middle :]).all(axis=2).argmax(axis=1)
         rows = np.arange(self.starts[position + 1] - first)
-        return (block * self.face + rows[:, None]) * self.face + self.mode[first:]
+        return (block[self.position[first:] - position] * self.face + rows[:, None]) * self.face + self.mode[first:]
+
+    def values_a_tile(self, voxels: int) -> int:
+        """The size of `TileBlocks`."""
+        forward = (len(self.apart) - self.middle) * self.face**2
+        return forward + (self.centre + len(self.offsets) * self.face) * (self.centre + voxels)
 
 
 class TileBlocks:
     """For some tiles, each one's covariance with the tiles around it.
 
-    Attributes, each with tiles first and the tile's own modes as rows:
+    Only the few face modes are spread beyond their own tile, which is what costs. Attributes, each with
+    tiles first and the tile's own modes as rows:
 
-    centre_rows : (centre modes, window size), its rows of its own window
-    forward : (forward offsets, face modes, face modes), its rows of its neighbours' windows
-    own_cross, near_cross : (centre modes, tile voxels), (near offsets, face modes, tile voxels), WᵀPQ
+    own : (centre modes, centre modes + tile voxels), with its own modes, and then WᵀPQ
+    near : (near offsets, face modes, centre modes + tile voxels), the same with each neighbour
+    forward : (later offsets, face modes, face modes), with the other tiles of its neighbours' windows
     """
 
     def __init__(
         self, basis: Basis, weights: Weights, components: Components, layout: WindowLayout, tiles: np.ndarray
     ) -> None:
-        self.tiles = tiles
-        centre, face, voxels = layout.centre, layout.face, basis.tiling.voxels
-        near, forward = layout.near.offsets, layout.forward.offsets
-        self.centre_rows = np.empty((len(tiles), centre, layout.size), basis.dtype)
-        self.forward = np.empty((len(tiles), len(forward), face, face), basis.dtype)
-        self.own_cross = np.empty((len(tiles), centre, voxels), basis.dtype)
-        self.near_cross = np.empty((len(tiles), len(near), face, voxels), basis.dtype)
-        columns = (layout.near_index[layout.position] * face + layout.mode)[centre:]
+        self.tiles, tiling = tiles, basis.tiling
+        centre, face, near, later = layout.centre, layout.face, len(layout.offsets), layout.middle
+        self.own = np.empty((len(tiles), centre, centre + tiling.voxels), basis.dtype)
+        self.near = np.empty((len(tiles), near, face, centre + tiling.voxels), basis.dtype)
+        self.forward = np.empty((len(tiles), len(layout.apart) - later, face, face), basis.dtype)
 
-        spread = Spreader(basis.tiling, components, weights, layout.near, basis.dtype)
+        spread = Spreader(tiling, components, weights, SELF, basis.dtype)
         for batch in spread.batches(len(tiles), centre):
             modes = basis.vectors[tiles[batch], :centre]
-            data, signal = spread(tiles[batch], modes, signal=True)
-            blocks = basis.blocks(tiles[batch], near, data, face).swapaxes(1, 2)
-            self.centre_rows[batch, :, :centre] = data[:, :, layout.middle] @ modes.swapaxes(1, 2)
-            self.centre_rows[batch, :, centre:] = blocks.reshape(len(modes), centre, -1).take(columns, axis=2)
-            self.own_cross[batch] = signal[:, :, layout.middle]
-            self.near_cross[batch] = signal[:, :face].swapaxes(1, 2)
+            data, signal = spread(tiles[batch], modes, signal=1)
+            self.own[batch, :, :centre] = data[:, :, 0] @ modes.swapaxes(1, 2)
+            self.own[batch, :, centre:] = signal[:, :, 0]
 
-        spread = Spreader(basis.tiling, components, weights, layout.forward, basis.dtype)
+        spread = Spreader(tiling, components, weights, layout.reached, basis.dtype, only=layout.apart)
         for batch in spread.batches(len(tiles), face):
-            data = spread(tiles[batch], basis.vectors[tiles[batch], :face]).data
-            self.forward[batch] = basis.blocks(tiles[batch], forward, data, face)
+            some = tiles[batch]
+            data, signal = spread(some, basis.vectors[some, :face], signal=near)
+            self.near[batch, :, :, :centre] = basis.blocks(some, layout.apart[:near], data[:, :, :near], centre)
+            self.near[batch, :, :, centre:] = signal.swapaxes(1, 2)
+            self.forward[batch, : near - later] = self.near[batch, later:, :, :face]
+            self.forward[batch, near - later :] = basis.blocks(some, layout.apart[near:], data[:, :, near:], face)
 
     def index(self) -> "Held":
         return {tile: (self, row) for row, tile in enumerate(self.tiles.tolist())}
@@ -91,18 +98,19 @@ def assemble(
     ``window`` gives the tile at each of the layout's offsets. A mode that does not exist is given unit
     variance and no covariance, which leaves the posterior as it is.
     """
-    tiles = window.tolist()
-    blocks, row = held[tiles[0]]
+    (centre, *others), starts = window.tolist(), layout.starts.tolist()
     covariance = np.zeros((layout.size, layout.size), basis.dtype)
-    cross = np.zeros((layout.size, basis.tiling.voxels), basis.dtype)
-    covariance[: layout.centre], cross[: layout.centre] = blocks.centre_rows[row], blocks.own_cross[row]
-    for position, (tile, gather) in enumerate(zip(tiles[1:], layout.gathers, strict=True), start=1):
+    with_centre = np.zeros((layout.size, layout.centre + basis.tiling.voxels), basis.dtype)
+    blocks, row = held[centre]
+    with_centre[: layout.centre] = blocks.own[row]
+    places = zip(others, layout.gathers, layout.near_index[1:].tolist(), starts[1:], starts[2:], strict=False)
+    for tile, gather, near, first, last in places:
         if tile < basis.tiling.count:
             blocks, row = held[tile]
-            first, last = layout.starts[position : position + 2]
             covariance[first:last, first:] = blocks.forward[row].take(gather)
-            cross[first:last] = blocks.near_cross[row, -1 - layout.near_index[position], : last - first]
+            with_centre[first:last] = blocks.near[row, -1 - near, : last - first]
+    covariance[: layout.centre] = with_centre[:, : layout.centre].T
     diagonal = covariance.reshape(-1)[:: layout.size + 1]
     jitter = basis.jitter(np.maximum.reduceat(diagonal, layout.starts[:-1]))[layout.position]
     diagonal += np.where(basis.present[window[layout.position], layout.mode], floor + jitter, 1)
-    return covariance, cross
+    return covariance, with_centre[:, layout.centre :]

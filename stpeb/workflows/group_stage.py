@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.delayed import delayed
 from dask.system import CPU_COUNT
 
 from stpeb.core.clusters import clusters
@@ -13,7 +12,7 @@ from stpeb.flame.methods import Analysis, Maps, analyse
 from stpeb.flame.random_field import cluster_log_p
 from stpeb.io.images import Space
 from stpeb.operators.grid import Grid, Triple
-from stpeb.spatial.runtime import Runtime
+from stpeb.spatial.runtime import Runtime, task
 from stpeb.workflows.cohort import Cohort
 from stpeb.workflows.maps import position_mm
 
@@ -36,7 +35,7 @@ def analyse_all(runtime: Runtime, cohort: Cohort, analysis: Analysis, voxels: np
     wave, shared, parts = size * threads * _TASKS_A_THREAD, runtime.put(analysis), []
 
     def compute(blocks: list[tuple[Any, ...]]) -> list[dict[str, Maps]]:
-        return runtime.gather([delayed(_analyse_block, pure=False)(shared, runtime.put(block)) for block in blocks])
+        return runtime.gather([task(_analyse_block, shared, runtime.put(block)) for block in blocks])
 
     with runtime.bar("Group model", len(voxels), "voxel") as bar:
         for start in range(0, len(voxels), wave):

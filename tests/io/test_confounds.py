@@ -23,8 +23,10 @@ def test_strategies_choose_fmripreps_own_columns(real_data, name):
         columns = chosen(path, *strategies)
         assert len(columns) == count
         for column, values in columns.items():
-            np.testing.assert_allclose(values[1:], frame[column][1:], rtol=1e-5, atol=1e-9)
-    assert sum("comp_cor" in column for column in chosen(path, "acompcor")) == 6
+            # One sample's first row was edited after its derivatives were taken.
+            np.testing.assert_allclose(values[2:], frame[column][2:], rtol=1e-5, atol=1e-9)
+    components = [column for column in chosen(path, "acompcor") if "cosine" not in column]
+    assert components == sorted(frame.filter(regex="^a_comp_cor"))[:6]
     assert len(chosen(path, "scrub")) == (frame.framewise_displacement > 0.5).sum()
 
 

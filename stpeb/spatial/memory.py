@@ -1,0 +1,34 @@
+"""What the spatial model takes in memory, and how its posterior is cut to fit. `scripts/benchmark.py` checks both."""
+
+import numpy as np
+
+from stpeb.spatial.plan import POOLED_MODES, Plan
+from stpeb.spatial.tiles import Tiling
+
+WORKSPACE_BYTES = 1.2e8  # the running tasks' own arrays, and what the allocator keeps of earlier ones
+
+
+def bytes_needed(tiling: Tiling, plan: Plan, images: int, shapes: int, widths: int, adaptive: bool) -> float:
+    """An upper estimate for all but the posterior's blocks, with ``images`` residual images."""
+    slots, volume = tiling.count * tiling.voxels, float(np.prod(tiling.grid.shape))
+    window = np.minimum(plan.em_side, tiling.lattice).prod() * plan.em_modes
+    windows = min(tiling.count * plan.em_modes, POOLED_MODES[adaptive]) * window * (1 + shapes * widths)
+    return WORKSPACE_BYTES + 4 * (
+        3 * slots * plan.modes + 2 * windows + 4 * images * slots + 12 * (1 + shapes) * volume
+    )
+
+
+def columns(tiling: Tiling, most: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The tiles in few columns, each with its tiles and those within one of it, of which there are ``most`` or less.
+
+    If that cannot be had, the columns are as thin as can be.
+    """
+    at, sides = tiling.coordinates[:, :2], tiling.lattice[:2]
+    for cuts in range(1, sides.max() + 1):
+        size, found = -(-sides // cuts), []
+        for low in np.unique(at // size, axis=0) * size:
+            own, near = (np.flatnonzero(((at >= low - m) & (at < low + size + m)).all(axis=1)) for m in (0, 1))
+            found.append((own, near))
+        if max(len(near) for _, near in found) <= most:
+            break
+    return found
