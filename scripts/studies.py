@@ -54,6 +54,11 @@ def haxby_halves() -> list[Keywords]:
     return [{"images": files("bold.nii.gz", h), "events": files("events.tsv", h), **shared} for h in halves]
 
 
+def pain_sizes() -> np.ndarray:
+    """Each study's number of subjects."""
+    return pd.read_csv(DATA / "pain21" / "studies.tsv", sep="\t")["n"].to_numpy()
+
+
 def pain_halves() -> list[Keywords]:
     """The studies, each over its median standard error, where all of them have data.
 

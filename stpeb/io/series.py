@@ -5,11 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from stpeb.io.images import Source
-from stpeb.io.scratch import Scratch
 
 
 class Series:
-    """One pass over the images fills ``scratch``, in Fortran order, and these summaries.
+    """One pass over the images hands each to ``keep``, flat in Fortran order, and leaves these summaries.
 
     Attributes
     ----------
@@ -21,7 +20,7 @@ class Series:
     """
 
     def __init__(
-        self, sources: Sequence[Source], run_lengths: Sequence[int], scratch: Scratch, tick: Callable[[], object]
+        self, sources: Sequence[Source], run_lengths: Sequence[int], keep: Callable[[np.ndarray], object]
     ) -> None:
         self.shape, self.scans = sources[0].space.shape, sum(run_lengths)
         self.finite, self.varying = np.ones(self.shape, bool, "F"), np.ones(self.shape, bool, "F")
@@ -37,7 +36,7 @@ class Series:
                 if not (finite := np.isfinite(volume)).all():
                     self.finite &= finite
                     volume = np.asfortranarray(np.where(finite, volume, 0))
-                scratch.append(flat := volume.ravel("F"))
+                keep(flat := volume.ravel("F"))
                 np.minimum(low, volume, out=low)
                 np.maximum(high, volume, out=high)
                 run_sum += volume
@@ -45,7 +44,6 @@ class Series:
                 bright = flat[flat > mean / 8]
                 signal.append(float(bright.mean()) if len(bright) else mean)
                 negative, total = negative - float(np.minimum(flat, 0).mean()), total + mean
-                tick()
             self.varying &= high > low
             np.maximum(self.spread, high - low, out=self.spread)
             self.run_means[run] = run_sum / length

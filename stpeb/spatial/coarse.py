@@ -7,7 +7,7 @@ from stpeb.operators.factors import correlation_profile, psf_profile, psf_radius
 from stpeb.operators.grid import Grid, Triple, triple
 from stpeb.spatial.model import Components
 
-_SAMPLES_A_NOISE_FWHM, _SAMPLES_A_PSF_FWHM = 2.6, 1.95
+_SAMPLES_A_NOISE_FWHM, _SAMPLES_A_SIGNAL_FWHM = 2.6, 1.95
 _LEAST_VOXELS = 3000
 
 
@@ -46,10 +46,10 @@ class Subgrid:
         return np.array([blurred(c.fwhm_mm, self.grid) / blurred(c.fwhm_mm, self.fine) for c in components])
 
 
-def subgrid(grid: Grid, noise_fwhm_mm: Triple, psf_fwhm_mm: Triple) -> Subgrid | None:
-    """The sparsest grid that still resolves the noise and the PSF, if it is sparser and not too small."""
-    psf = np.where(psf_fwhm_mm, psf_fwhm_mm, np.inf)
-    spacing = np.minimum(np.divide(noise_fwhm_mm, _SAMPLES_A_NOISE_FWHM), psf / _SAMPLES_A_PSF_FWHM)
+def subgrid(grid: Grid, noise_fwhm_mm: Triple, psf_fwhm_mm: Triple, prior_fwhm_mm: float) -> Subgrid | None:
+    """The sparsest grid that still resolves the noise and the PSF or, without one, the narrowest prior."""
+    signal = np.where(psf_fwhm_mm, psf_fwhm_mm, prior_fwhm_mm)
+    spacing = np.minimum(np.divide(noise_fwhm_mm, _SAMPLES_A_NOISE_FWHM), signal / _SAMPLES_A_SIGNAL_FWHM)
     stride = np.where(grid.extent > 1, spacing // grid.voxel_mm, 1).clip(min=1).astype(int)
     while stride.max() > 1:
         if (found := Subgrid(grid, stride, psf_fwhm_mm)).grid.size >= _LEAST_VOXELS:

@@ -104,8 +104,8 @@ class Setup:
     @cached_property
     def coarse(self) -> "tuple[Subgrid, Setup] | None":
         """The same model on a sparser grid, if the data are smooth enough."""
-        sub = subgrid(self.grid, self.noise_fwhm_mm, self.psf_fwhm_mm) if self.settings.learn_coarsely else None
-        if sub is None:
+        sub = subgrid(self.grid, self.noise_fwhm_mm, self.psf_fwhm_mm, min(self.widths))
+        if sub is None or not self.settings.learn_coarsely:
             return None
         twin = copy(self)
         twin.grid, twin.shapes = sub.grid, {name: sub.weight(image) for name, image in self.shapes.items()}

@@ -11,7 +11,7 @@ from stpeb.workflows import options
 from stpeb.workflows.first_level import fit
 from stpeb.workflows.result import Result
 from stpeb.workflows.running import Running
-from stpeb.workflows.simulate import mni_anatomy, simulate_pet
+from stpeb.workflows.simulate import Anatomy, mni_anatomy, simulate_pet
 
 _PSF_MM = 8.0
 _GAMMA = 1.0
@@ -22,6 +22,10 @@ _ACTIVATIONS = (
     ((-10, -18, 8), 10, 6.0),
     ((-20, -54, -24), 14, 4.0),
 )
+
+
+def activations(anatomy: Anatomy) -> np.ndarray:
+    return np.sum([anatomy.blob(*activation) for activation in _ACTIVATIONS], axis=0)
 
 
 def demo(
@@ -48,7 +52,7 @@ def demo(
     running = Running(workers, scheduler, client, memory_limit, checkpoint, out, report, overwrite, quiet)
     with progress_bar("Simulating scans", None, "step", not quiet):
         anatomy = mni_anatomy(voxel_mm)
-        truth = np.sum([anatomy.blob(*activation) for activation in _ACTIVATIONS], axis=0)
+        truth = activations(anatomy)
         scans, design = simulate_pet(anatomy, truth, rng, psf_fwhm_mm=_PSF_MM)
     result = fit(
         scans,

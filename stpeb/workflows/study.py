@@ -73,9 +73,15 @@ class Study:
 
     def read(self, progress: bool = False) -> Reading:
         """Stream the scans through the temporal model."""
+        stored = None if self.mask is None else np.flatnonzero(self.mask.ravel("F"))
         with closing(Scratch(len(self.design.matrix))) as scratch:
             with progress_bar("Reading scans", scratch.count, "scan", progress) as bar:
-                series = Series(self.sources, [run.scans for run in self.design.runs], scratch, bar.update)
+
+                def keep(scan: np.ndarray) -> None:
+                    scratch.append(scan if stored is None else scan[stored])
+                    bar.update()
+
+                series = Series(self.sources, [run.scans for run in self.design.runs], keep)
             mask = automatic_mask(series) if self.mask is None else self.mask
             divisors = self._scan_divisors(series)
             if "global" in self.experiment.covariates:
@@ -91,7 +97,7 @@ class Study:
             means = [mean.ravel("F") for mean in series.run_means]
 
             def read(voxels: np.ndarray) -> np.ndarray:
-                block = scratch.read(voxels) / divisors[:, None]
+                block = scratch.read(voxels if stored is None else np.searchsorted(stored, voxels)) / divisors[:, None]
                 if self.scale == "voxel":
                     for run, mean in zip(self.design.run_slices, means, strict=True):
                         block[run] *= 100 / mean[voxels]

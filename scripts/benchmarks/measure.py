@@ -1,11 +1,12 @@
-"""Timing whole processes."""
+"""Timing whole processes, and calls."""
 
 import os
 import platform
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+import timeit
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,8 +33,23 @@ def stpeb(*arguments: Any) -> Cost:
     return python("-m", "stpeb", *arguments, "--quiet", "--overwrite")
 
 
-def fastest(costs: Sequence[Cost]) -> Cost:
-    return min(costs)
+def side_by_side(runs: dict[str, Callable[[], Cost]], repeats: int) -> list[Cost]:
+    """Take turns, keep each one's fastest run, and compare it with the first's."""
+    rounds = [[run() for run in runs.values()] for _ in range(repeats)]
+    best = [min(costs) for costs in zip(*rounds, strict=True)]
+    for name, cost in zip(runs, best, strict=True):
+        ratios = f"; {cost.wall_s / best[0].wall_s:.2f} x the time, {cost.peak_gb / best[0].peak_gb:.2f} x the memory"
+        print(f"  {name}: {cost}{ratios * (cost is not best[0])}", flush=True)
+    return best
+
+
+def cpu_seconds(work: Callable[[], object], repeats: int) -> float:
+    """The least CPU time of a call in this process, with one BLAS thread."""
+    from threadpoolctl import threadpool_limits
+
+    work()
+    with threadpool_limits(1):
+        return min(timeit.repeat(work, timer=time.process_time, number=1, repeat=repeats))
 
 
 def machine() -> str:

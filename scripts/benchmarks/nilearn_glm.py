@@ -1,6 +1,6 @@
 """The peer in the benchmarks: nilearn's AR(1) GLM with 6 mm smoothing, writing the same classical maps.
 
-python nilearn_glm.py BOLD EVENTS TR CONTRAST OUT
+python nilearn_glm.py BOLD EVENTS TR CONTRAST OUT [MASK]
 """
 
 import sys
@@ -11,9 +11,10 @@ import pandas as pd
 from nilearn.glm.first_level import FirstLevelModel
 
 if __name__ == "__main__":
-    bold, events, tr, contrast, out = sys.argv[1:]
+    bold, events, tr, contrast, out, *mask = sys.argv[1:]
     warnings.simplefilter("ignore")
-    model = FirstLevelModel(t_r=float(tr), hrf_model="spm", noise_model="ar1", smoothing_fwhm=6, high_pass=1 / 128)
+    options = {"hrf_model": "spm", "noise_model": "ar1", "smoothing_fwhm": 6, "high_pass": 1 / 128}
+    model = FirstLevelModel(t_r=float(tr), mask_img=mask[0] if mask else None, **options)
     model.fit(bold, pd.read_csv(events, sep="\t")[["onset", "duration", "trial_type"]])
     maps = model.compute_contrast(contrast, output_type="all")
     for name in ("effect_size", "effect_variance", "stat", "z_score"):

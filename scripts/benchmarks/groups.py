@@ -1,0 +1,59 @@
+"""`stpeb group`."""
+
+from functools import partial
+from pathlib import Path
+
+import flame_sets
+import nibabel as nib
+import numpy as np
+import studies
+
+import stpeb
+from benchmarks import inputs, measure
+from stpeb.workflows.simulate import mni_anatomy
+
+
+def flame(_: Path, repeats: int) -> None:
+    """Needs the 'benchmark' extra."""
+    from pymare.estimators import VarianceBasedLikelihoodEstimator
+
+    rng, design = np.random.default_rng(0), np.ones((30, 1))
+    variances = rng.uniform(0.1, 1.9, (20_000, 30))
+    effects = np.sqrt(variances + 1) * rng.standard_normal(variances.shape)
+
+    def ours() -> None:
+        for block in np.split(np.arange(len(effects)), 4):
+            flame_sets.run("flame1", design, [1.0], effects[block], variances[block])
+
+    def theirs() -> None:
+        VarianceBasedLikelihoodEstimator("REML").fit(effects[:5000].T, variances[:5000].T, design)
+
+    rate, peer = len(effects) / measure.cpu_seconds(ours, repeats), 5000 / measure.cpu_seconds(theirs, repeats)
+    print(f"  voxels a CPU second at 30 subjects: FLAME 1 {rate:,.0f}, PyMARE's REML {peer:,.0f}; {rate / peer:.1f} x")
+
+
+def hybrid(folder: Path, repeats: int) -> None:
+    data = studies.DATA / "pain21"
+    group = ["group", "--effects", *sorted(data.glob("contrast_*")), "--variances", *sorted(data.glob("var_*"))]
+    group += ["--mask", data / "mask.nii.gz", "--rescale", "--no-report"]
+    methods = {"flame1": [], "flame12": ["--dof", *(studies.pain_sizes() - 1)]}
+    runs = {m: partial(measure.stpeb, *group, "--method", m, "--out", folder / m, *dof) for m, dof in methods.items()}
+    measure.side_by_side(runs, repeats)
+    print(
+        "  {sampled:,} of {analysed:,} voxels were sampled".format(**stpeb.load(folder / "flame12").summary["voxels"])
+    )
+
+
+def thousand(folder: Path, repeats: int) -> None:
+    """Needs 12 GB of scratch space."""
+    rng, head = np.random.default_rng(0), mni_anatomy()
+    nib.save(head.space.image(head.mask), folder / "mask.nii")
+    size, runs = head.grid.size, {}
+    for count in (100, 1000):
+        levels = rng.uniform(0.1, 1.9, count).tolist()
+        effects = ((1 + level) ** 0.5 * rng.standard_normal(size, np.float32) for level in levels)
+        files = ["--effects", inputs.write_series(folder / f"effects{count}.nii", head, count, effects, np.float32)]
+        files += ["--variances", inputs.write_series(folder / f"variances{count}.nii", head, count, levels, np.float32)]
+        options = "--mask", folder / "mask.nii", "--out", folder / "out", "--no-report"
+        runs[f"{count} subjects"] = partial(measure.stpeb, "group", *files, *options)
+    measure.side_by_side(runs, repeats)

@@ -1,0 +1,57 @@
+"""Simulated whole-brain inputs, written a volume at a time."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
+from stpeb.operators.gaussian import correlated_draw
+from stpeb.temporal.bases import event_response
+from stpeb.workflows.demonstration import activations
+from stpeb.workflows.simulate import Anatomy, mni_anatomy, simulate_pet
+
+
+def write_series(path: Path, head: Anatomy, count: int, volumes: Iterable[np.ndarray], dtype: type) -> Path:
+    """``volumes`` are values over the mask."""
+    header, volume = head.space.image(head.grey).header, np.zeros(head.space.shape, dtype, "F")
+    header.set_data_shape((*head.space.shape, count))
+    header.set_data_dtype(dtype)
+    inside = np.ravel_multi_index(np.nonzero(head.mask), head.space.shape, order="F")
+    with nib.openers.ImageOpener(path, "wb") as file:
+        header.write_to(file)
+        for values in volumes:
+            volume.ravel("F")[inside] = values
+            file.write(volume.ravel("F").data)
+    return path
+
+
+def fmri(folder: Path, voxel_mm: float, scans: int, suffix: str) -> tuple[Path, Path, Path]:
+    """The series, its events and its mask. The noise is AR(1), and half its variance is two voxels smooth."""
+    rng, head, stem = np.random.default_rng(0), mni_anatomy(voxel_mm), folder / f"{voxel_mm}mm-{scans}"
+    events = pd.DataFrame({"onset": np.arange(10, 2 * scans - 30, 40), "duration": 20, "trial_type": "go"})
+    events.to_csv(f"{stem}.tsv", sep="\t", index=False)
+    nib.save(head.space.image(head.mask), f"{stem}-mask.nii")
+    effect, grid = (0.2 * activations(head)[head.mask]).astype(np.float32), head.grid
+    smooth = np.array([correlated_draw(grid, 2 * voxel_mm, rng)[head.mask] for _ in range(40)], np.float32)
+
+    def volumes() -> Iterable[np.ndarray]:
+        noise = np.zeros(grid.size, np.float32)
+        for response in event_response(2.0 * np.arange(scans), events[["onset", "duration"]].to_numpy()).tolist():
+            mixed = rng.standard_normal(len(smooth), np.float32) @ smooth / len(smooth) ** 0.5
+            noise = 0.3 * noise + mixed + rng.standard_normal(grid.size, np.float32)
+            yield 1000 + 10 * (response * effect + noise)
+
+    bold = write_series(Path(f"{stem}{suffix}"), head, scans, volumes(), np.int16)
+    return bold, Path(f"{stem}.tsv"), Path(f"{stem}-mask.nii")
+
+
+def pet(folder: Path, head: Anatomy, truth: np.ndarray) -> list:
+    """The command that fits 16 scans with an 8 mm PSF. The demo's scans, if ``truth`` is its activations."""
+    scans, design = simulate_pet(head, truth, np.random.default_rng(0))
+    for name, image in {"pet": scans, "mask": head.space.image(head.mask), "gm": head.space.image(head.grey)}.items():
+        nib.save(image, folder / f"{name}.nii")
+    design.to_csv(folder / "scans.tsv", sep="\t", index=False)
+    fit = ["fit", folder / "pet.nii", "--design", folder / "scans.tsv", "--contrast", "go=task-rest", "--psf-fwhm", 8]
+    return [*fit, "--mask", folder / "mask.nii", "--gm", folder / "gm.nii", "--out", folder / "fit", "--no-report"]

@@ -1,0 +1,68 @@
+"""`stpeb fit` as a whole process."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import studies
+
+import stpeb
+from benchmarks import inputs, measure
+from stpeb.workflows.demonstration import activations
+from stpeb.workflows.simulate import mni_anatomy
+
+PEER = Path(__file__).with_name("nilearn_glm.py")
+
+
+def _fit(bold: Path, events: Path, folder: Path, *options: object) -> partial:
+    return partial(measure.stpeb, "fit", bold, "--events", events, "--tr", 2, "--out", folder / "fit", *options)
+
+
+def localizer(folder: Path, repeats: int) -> None:
+    bold, events = (studies.DATA / "fmri_localizer" / name for name in ("bold.nii.gz", "events.tsv"))
+    places = studies.LOCALIZER["places"]
+    fit = partial(_fit, bold, events, folder, "--contrast", f"places={places}")
+    more = ["faces=face-house", "bodies=body-object", "objects=object-scramble"]
+    runs = {
+        "nilearn": partial(measure.python, PEER, bold, events, 2, places, folder),
+        "stpeb fit": fit(),
+        "--no-report --prior voxelwise": fit("--no-report", "--prior", "voxelwise"),
+        "--no-report": fit("--no-report"),
+        "--no-report, four contrasts": fit(*more, "--no-report"),
+    }
+    *_, one, four = measure.side_by_side(runs, repeats)
+    print(f"  each further contrast costs {(four.wall_s / one.wall_s - 1) / len(more):.2f} of the first")
+
+
+def large(folder: Path, repeats: int) -> None:
+    bold, events, mask = inputs.fmri(folder, 2, 300, ".nii.gz")
+    fit = partial(_fit, bold, events, folder, "--contrast", "go", "--mask", mask, "--no-report")
+    runs = {"nilearn": partial(measure.python, PEER, bold, events, 2, "go", folder, mask), "stpeb": fit()}
+    measure.side_by_side(runs | {"--memory-limit 0.9GB": fit("--memory-limit", "0.9GB")}, repeats)
+
+
+def scaling(folder: Path, repeats: int) -> None:
+    """Needs 20 GB of scratch space."""
+    runs = {}
+    for voxel_mm, scans, limit in ((2, 300, "1GB"), (2, 3000, "1GB"), (1, 300, "6GB")):
+        bold, events, mask = inputs.fmri(folder, voxel_mm, scans, ".nii")
+        options = "--contrast", "go", "--mask", mask, "--no-report", "--memory-limit", limit
+        runs[f"{voxel_mm} mm, {scans} scans, limit {limit}"] = _fit(bold, events, folder, *options)
+    measure.side_by_side(runs, repeats)
+
+
+def pet(folder: Path, repeats: int) -> None:
+    head = mni_anatomy()
+    runs = {"the demo's fit": partial(measure.stpeb, *inputs.pet(folder, head, activations(head)))}
+    measure.side_by_side(runs | {"stpeb demo": partial(measure.stpeb, "demo", "--out", folder / "demo")}, repeats)
+
+
+def pet_from_prior(folder: Path, repeats: int) -> None:
+    head = mni_anatomy()
+    truth, grey = head.prior_draw(4, 4, np.random.default_rng(1)), head.mask & (head.grey > 0.5)
+    fit = partial(measure.stpeb, *inputs.pet(folder, head, truth))
+    measure.side_by_side({f"{head.mask.sum():,} voxels": fit}, repeats)
+    maps = {stat: image.get_fdata()[grey] for stat, image in stpeb.load(folder / "fit").maps["go"].items()}
+    ours, theirs = (np.sqrt(np.mean((maps[stat] - truth[grey]) ** 2)) for stat in ("postmean", "effect"))
+    covered = np.mean(np.abs(maps["postmean"] - truth[grey]) < 1.645 * maps["postsd"])
+    print(f"  in grey matter, 90% intervals cover {covered:.1%}; RMSE {ours:.3f}, least squares {theirs:.3f}")
