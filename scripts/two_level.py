@@ -30,10 +30,14 @@ def response(times_s: np.ndarray) -> np.ndarray:
     return hrf(times_s) / hrf(np.array(5.0))
 
 
-def simulate(rng: np.random.Generator, subjects: int = 12, scans: int = 128, between: tuple = BETWEEN) -> Simulation:
+def design(rng: np.random.Generator, scans: int, heights: np.ndarray) -> np.ndarray:
     """Early and late responses to events 2.5 to 5.5 s apart, and a constant."""
-    lags = 2.0 * np.arange(scans)[:, None] - rng.uniform(2.5, 5.5, scans).cumsum()
-    x = np.column_stack([response(lags).sum(axis=1), response(lags - 3).sum(axis=1), np.ones(scans)])
+    lags = 2.0 * np.arange(scans)[:, None] - rng.uniform(2.5, 5.5, len(heights)).cumsum()
+    return np.column_stack([response(lags) @ heights, response(lags - 3) @ heights, np.ones(scans)])
+
+
+def simulate(rng: np.random.Generator, subjects: int = 12, scans: int = 128, between: tuple = BETWEEN) -> Simulation:
+    x = design(rng, scans, np.ones(scans))
     covariance = sum(h * q.toarray() for h, q in zip(WITHIN, stats.white_plus_ar1(scans), strict=True))
     theta = POPULATION + np.sqrt(between) * rng.standard_normal((subjects, 3))
     return Simulation(

@@ -38,7 +38,7 @@ def large(folder: Path, repeats: int) -> None:
     bold, events, mask = inputs.fmri(folder, 2, 300, ".nii.gz")
     fit = partial(_fit, bold, events, folder, "--contrast", "go", "--mask", mask, "--no-report")
     runs = {"nilearn": partial(measure.python, PEER, bold, events, 2, "go", folder, mask), "stpeb": fit()}
-    measure.side_by_side(runs | {"--memory-limit 0.9GB": fit("--memory-limit", "0.9GB")}, repeats)
+    measure.side_by_side(runs | {"--memory-limit 1GB": fit("--memory-limit", "1GB")}, repeats)
 
 
 def scaling(folder: Path, repeats: int) -> None:

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from stpeb.core import lapack
 from stpeb.hierarchy.levels import Errors
 
-_BATCH_VALUES = 200_000
+_BATCH_VALUES = 100_000
 _LARGE_BLOCK = 24  # from here on, a loop over LAPACK's Cholesky inverse beats NumPy's batched LU
 
 
@@ -53,7 +53,7 @@ class Batch(NamedTuple):
 
 def batches(labels: np.ndarray, known: sparse.coo_array, components: Sequence[sparse.coo_array]) -> Iterator[Batch]:
     """Cut matrices that are block diagonal by ``labels`` into dense blocks."""
-    sizes, touched = np.bincount(labels), [np.unique(labels[q.row]) for q in components]
+    sizes, touched = np.bincount(labels), [np.flatnonzero(np.bincount(labels[q.row])) for q in components]
     counts = np.bincount(np.concatenate([np.empty(0, int), *touched]), minlength=len(sizes))
     order = np.lexsort((counts, sizes))
 

@@ -96,12 +96,13 @@ class Collapsed:
         for batch, precision in zip(self.batches, solution.precisions, strict=True):
             q, (blocks, m), n = batch.components, batch.slots.shape, batch.rows.shape[1]
             a, w = alpha[batch.rows][:, None], solution.weighted[batch.rows][:, None]
-            ratio, pushed = precision[:, None] @ q, q @ w
+            ratio = (q.reshape(blocks, m * n, n) @ precision).reshape(q.shape)  # each QC⁻¹
+            pushed = q @ w
             np.add.at(gradient, batch.slots, ((q @ a) * a).sum(axis=(2, 3)) - draws * ratio.trace(axis1=2, axis2=3))
             np.add.at(seen, batch.slots, w.swapaxes(2, 3) @ pushed)
             flat, wide = (blocks, m, n * n), (blocks, m, n * len(h))
             pairs = ratio.reshape(flat) @ ratio.swapaxes(2, 3).reshape(flat).swapaxes(1, 2)
-            pairs -= 2 * (pushed @ h).reshape(wide) @ (ratio @ w).reshape(wide).swapaxes(1, 2)
+            pairs -= 2 * (pushed @ h).reshape(wide) @ (precision[:, None] @ pushed).reshape(wide).swapaxes(1, 2)
             np.add.at(information, (batch.slots[:, :, None], batch.slots[:, None]), pairs)
         gradient[:local] += draws * np.einsum("kij,ji->k", seen, h)
         information[:local, :local] += _traces(seen @ h, seen @ h)

@@ -139,7 +139,7 @@ class Reduction:
     def _columns(self, layout: WindowLayout) -> list[tuple[np.ndarray, np.ndarray]]:
         """Under a memory limit the volume is solved column by column, and the blocks between them are made twice."""
         each = layout.values_a_tile(self.tiling.voxels) * np.dtype(self.dtype).itemsize
-        reserved = WORKSPACE_BYTES + _RESULT_BYTES_A_VOXEL * self.tiling.count * self.tiling.voxels
+        reserved = WORKSPACE_BYTES / 2 + _RESULT_BYTES_A_VOXEL * self.tiling.count * self.tiling.voxels
         found = columns(self.tiling, np.inf if self.runtime.client else (self.runtime.spare_bytes() - reserved) / each)
         if not self.runtime.client:  # a cluster's workers spill to disk instead
             self.runtime.require_memory(reserved + each * max(len(near) for _, near in found), "the posterior")

@@ -14,7 +14,7 @@ def bytes_needed(tiling: Tiling, plan: Plan, images: int, shapes: int, widths: i
     window = np.minimum(plan.em_side, tiling.lattice).prod() * plan.em_modes
     windows = min(tiling.count * plan.em_modes, POOLED_MODES[adaptive]) * window * (1 + shapes * widths)
     return WORKSPACE_BYTES + 4 * (
-        3 * slots * plan.modes + 2 * windows + 4 * images * slots + 12 * (1 + shapes) * volume
+        3 * slots * plan.modes + 1.5 * windows + 3 * images * slots + 8 * (1 + shapes) * volume
     )
 
 

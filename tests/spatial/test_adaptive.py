@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stpeb.core.scoring import Estimate, Score
-from stpeb.operators.gaussian import LocalMean
+from stpeb.operators.gaussian import LocalMean, point_spread
 from stpeb.operators.grid import Grid
 from stpeb.operators.pooling import GraphMean
 from stpeb.spatial.shares import regularised
@@ -62,3 +62,20 @@ def test_shares_stay_positive_and_follow_strong_evidence(count, seed, log_unit):
         mode, covariance = regularised(Estimate(unit * estimate, score, (0.0,), True), 3 * score.information)
         assert (mode > 0).all() and (covariance.diagonal() > 0).all()
     np.testing.assert_allclose(mode / unit, values, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("psf_mm", "prior_mm"), [(8, 4), (0, 12)])
+def test_a_prior_learned_on_a_sparser_grid_is_as_good_as_the_fine_grids(rng, psf_mm, prior_mm):
+    head = gallery.anatomy((36, 36, 24), 2, rng, rounded=False)
+    noise, *residuals = gallery.noise(head.grid, rng, 15, {11.3: 1})
+    truth = head.prior_draw(prior_mm, 2 + psf_mm, rng).ravel()
+    effect = noise + point_spread(head.grid, psf_mm) @ truth
+    options = {"psf_fwhm_mm": (psf_mm,) * 3, "prior_fwhm_mm": (prior_mm, 2 * prior_mm)}
+    coarse, fine = (
+        gallery.spatial_fit(head.grid, effect, residuals, head.grey, **options, learn_coarsely=sparser)[1]
+        for sparser in (True, False)
+    )
+    assert coarse.summary["em_stride"] == [2, 2, 2]
+    assert np.corrcoef(coarse.mean, fine.mean)[0, 1] > 0.99
+    assert np.std(coarse.mean - truth) < 1.03 * np.std(fine.mean - truth)
+    assert np.mean(np.abs(coarse.mean - truth) < 1.645 * np.sqrt(coarse.variance)) > 0.87

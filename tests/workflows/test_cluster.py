@@ -3,6 +3,7 @@
 import datetime
 import json
 import os
+import shlex
 import socket
 import subprocess
 import sys
@@ -16,7 +17,9 @@ import gallery
 import numpy as np
 import psutil
 import pytest
+import slurm_cluster
 from distributed import Client
+from distributed.cli import dask_worker
 from gallery import values
 
 import stpeb
@@ -180,3 +183,16 @@ def test_dasks_tls_settings_are_honoured(options, tmp_path):
         with pytest.raises(InputError, match="TLS"):
             stpeb.fit(**options, scheduler=cluster.file)
     assert values(stpeb.load("out"), "ppm").max() > 0.95
+
+
+def test_the_slurm_examples_job_script(capsys):
+    loopback = next(name for name, own in psutil.net_if_addrs().items() if "127.0.0.1" in [a.address for a in own])
+    assert slurm_cluster.main(["raw", "out", "--queue", "short", "--interface", loopback, "--print"]) == 0
+    script = capsys.readouterr().out
+    for line in ("#SBATCH -p short", "#SBATCH --cpus-per-task=8", "#SBATCH -t 02:00:00", "export OMP_NUM_THREADS=1"):
+        assert line in script
+    subprocess.run(["bash", "-n"], input=script, text=True, check=True)
+    python, _, _, *arguments = shlex.split(script.strip().splitlines()[-1])
+    worker = dask_worker.main.make_context("worker", arguments).params
+    assert (python, worker["nthreads"], worker["interface"]) == (sys.executable, 2, loopback)
+    assert worker["scheduler"].startswith("tcp://127.0.0.1")
