@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
-from stpeb.operators.factors import correlation_profile, psf_profile, psf_radius
+from stpeb.operators.factors import correlation_profile
 from stpeb.operators.grid import Grid, Triple, triple
-from stpeb.spatial.model import Components
+from stpeb.spatial.model import Component
 
 _SAMPLES_A_NOISE_FWHM, _SAMPLES_A_SIGNAL_FWHM = 2.6, 1.95
 _LEAST_VOXELS = 3000
@@ -31,19 +31,24 @@ class Subgrid:
             self.grid.extend(values), (self.fine.indices / self.stride).T, order=1, mode="nearest"
         )
 
-    def variance_factors(self, components: Components) -> np.ndarray:
-        """What each λ must be multiplied by, to give the blurred image as much variance on the fine grid."""
+    def stand_in(self, component: Component) -> Component:
+        """The coarse component that, once blurred, is most like this one of unit variance on the fine grid.
 
-        def blurred(fwhm_mm: Triple, grid: Grid) -> float:
-            total = 1.0
-            for width, psf in np.transpose([fwhm_mm, self._psf_fwhm_mm]) / np.array(grid.voxel_mm)[:, None]:
-                lags = np.arange(-psf_radius(psf), psf_radius(psf) + 1)
-                total *= (
-                    psf_profile(lags, psf) @ correlation_profile(lags[:, None] - lags, width) @ psf_profile(lags, psf)
-                )
-            return total
-
-        return np.array([blurred(c.fwhm_mm, self.grid) / blurred(c.fwhm_mm, self.fine) for c in components])
+        Under a PSF what counts of D is its mass and its second moment, and coarse sampling changes both.
+        """
+        widths, variance, lags = [], 1.0, np.arange(-300, 301)
+        for width, psf, fine, step in zip(
+            component.fwhm_mm, self._psf_fwhm_mm, self.fine.voxel_mm, self.stride, strict=True
+        ):
+            if psf > 0 and step > 1:
+                wanted, tried = correlation_profile(lags, width / fine), np.linspace(0, width / fine / step + 1, 200)
+                profiles = np.array([correlation_profile(lags, own) for own in tried])
+                moments = (profiles @ (step * lags) ** 2) / profiles.sum(axis=1)
+                width = float(np.interp(wanted @ lags**2 / wanted.sum(), moments, tried))
+                variance *= wanted.sum() / correlation_profile(lags, width).sum() / step
+                width *= fine * step
+            widths.append(width)
+        return Component(component.weight, triple(np.array(widths)), float(variance))
 
 
 def subgrid(grid: Grid, noise_fwhm_mm: Triple, psf_fwhm_mm: Triple, prior_fwhm_mm: float) -> Subgrid | None:

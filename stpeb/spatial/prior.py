@@ -36,15 +36,17 @@ class Prior:
 
 def learn_prior(setup: Setup, reduction: Reduction, effect: np.ndarray, sd: np.ndarray, label: str) -> Prior:
     """``reduction`` holds the effect image, whose noise has ``sd`` (voxels,)."""
+    free = tuple(Component(name, triple(width)) for name in setup.shapes for width in setup.widths)
     if not setup.settings.adaptive:
-        return _Learner(setup, reduction, sd, label).stationary()
+        return _Learner(setup, reduction, sd, free, label).stationary()
     if setup.coarse is None:
-        return _Learner(setup, reduction, sd, label).adaptive()[0]
+        return _Learner(setup, reduction, sd, free, label).adaptive()[0]
     (sub, twin), own = setup.coarse, sd[setup.coarse[0].kept]
-    prior, field = _Learner(twin, twin.reduce(effect[None, sub.kept], own), own, label).adaptive()
-    factors = sub.variance_factors(prior.components)
+    stand_ins = tuple(map(sub.stand_in, free))
+    prior, field = _Learner(twin, twin.reduce(effect[None, sub.kept], own), own, stand_ins, label).adaptive()
+    factors = 1 / np.array([c.variance for c in stand_ins])
     return Prior(
-        with_variances(prior.components, factors * [c.variance for c in prior.components]),
+        with_variances(free, factors * [c.variance for c in prior.components]),
         setup.weights(sd, sd ** prior.summary["noise_exponent"] * np.exp(sub.refine(np.log(field.scale)) / 2)),
         prior.estimate,
         factors * prior.standard_errors,
@@ -55,9 +57,8 @@ def learn_prior(setup: Setup, reduction: Reduction, effect: np.ndarray, sd: np.n
 
 
 class _Learner:
-    def __init__(self, setup: Setup, reduction: Reduction, sd: np.ndarray, label: str) -> None:
-        self.setup, self.reduction, self.sd, self.label = setup, reduction, sd, label
-        self.free = tuple(Component(name, triple(width)) for name in setup.shapes for width in setup.widths)
+    def __init__(self, setup: Setup, reduction: Reduction, sd: np.ndarray, free: Components, label: str) -> None:
+        self.setup, self.reduction, self.sd, self.free, self.label = setup, reduction, sd, free, label
         self.every = -(-setup.tiling.count * setup.plan.em_modes // POOLED_MODES[setup.settings.adaptive])
         tiles = setup.windows[:: self.every]
         self.summary = {"em_modes": setup.space.modes_used(setup.plan.em_modes, tiles[tiles < setup.tiling.count])}
