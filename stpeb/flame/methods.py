@@ -14,6 +14,7 @@ from stpeb.flame.sampler import sweeps
 METHODS = ("ols", "fixed", "flame1", "flame12", "mcmc", "peb")
 _UPPER_DOF = 1000.0
 _MARGIN_Z = 0.2  # by which the paper saw the sampled z stray beyond its bounds
+_LEAST_SHARE = 0.72  # of the lower bound, which takes first-level variances as known, that the sampled z keeps
 _CHAIN_VALUES = 12_000  # voxels × inputs sampled in step: enough to amortise calls, and within the cache
 _KEPT_VALUES = 3_000_000
 Maps = dict[str, np.ndarray]
@@ -113,7 +114,7 @@ def _near_threshold(maps: dict[str, Maps], threshold: float) -> np.ndarray:
     for own in maps.values():
         if "zlower" in own:
             lower, upper = (np.abs(own[stat]) if "t" in own else own[stat] for stat in ("zlower", "zupper"))
-            near |= (lower - _MARGIN_Z < threshold) & (threshold < upper + _MARGIN_Z)
+            near |= (_LEAST_SHARE * lower < threshold) & (threshold < upper + _MARGIN_Z)
     return near
 
 

@@ -127,6 +127,14 @@ def test_the_hybrid_samples_near_the_threshold_and_whatever_the_block(rng):
     assert not np.allclose(full["z"], study.run("mcmc", samples=200, seed=1)["z"])
 
 
+@pytest.mark.parametrize("number", [2, 3])
+def test_the_hybrid_thresholds_as_sampling_everywhere_does(rng, number):
+    study = flame_sets.simulate(number, rng, 500)
+    study.effects[:] += 1.3 * study.design[:, 0]
+    hybrid, full = (study.run(method, samples=500)["z"] > 2.3 for method in ("flame12", "mcmc"))
+    assert (hybrid != full).sum() <= 0.01 * full.sum()
+
+
 @pytest.mark.parametrize("r", [1, 3])
 def test_a_multivariate_t_is_recovered(rng, r):
     shape = np.eye(r) + 0.5
