@@ -1,5 +1,6 @@
 """The ``stpeb`` command."""
 
+import io
 import signal
 import sys
 import threading
@@ -64,6 +65,8 @@ def _orderly_termination() -> Iterator[None]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 0, or 2 for bad input."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack γ, or the letters of a file name
     try:
         keywords = vars(build_parser().parse_args(arguments))
         if (command := keywords.pop("command")) == "ppm":

@@ -61,7 +61,7 @@ def read_events(table: Table, notes: list[str], by: str | None = None, modulator
     events, modulated = np.column_stack([np.nan_to_num(times), np.ones(len(times))]), {}
     if (column := table.find("modulation")) and "modulation" not in map(str.lower, modulators):
         events[:, 2] = np.nan_to_num(table.numbers(column, allow_missing=True), nan=1.0)
-        notes.append(f"{table.source}: the column '{column}' gives each event's height, as in nilearn.")
+        notes.append(f"{table.source}: the column '{column}' gives each event's height, or 1 where it is empty.")
     for modulator in modulators:
         values = table.numbers(_column(table, modulator, "--modulator"), allow_missing=True)
         for name, own in rows.items():
@@ -93,6 +93,7 @@ def _open(item: Any, notes: list[str]) -> tuple[str | None, Table | None]:
     if isinstance(item, str) and "=" in item and not path.exists():
         name, path = item.split("=", 1)[0].strip(), Path(item.split("=", 1)[1])
     if path.suffix.lower() not in (".tsv", ".csv") and not read_text(path, []).strip():
+        notes.append(f"{path} is empty, so its run has no '{name or path.stem}' events.")
         return name or path.stem, None
     table = read_table(path, notes)
     return name or (path.stem if table.is_bare and len(table.columns) == 3 else None), table

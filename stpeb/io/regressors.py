@@ -1,6 +1,7 @@
 """What a design table means: regressors and labels."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection
 
@@ -14,13 +15,13 @@ _TREND = re.compile("time|trend|linear|drift|order", re.IGNORECASE)
 
 
 def distinct_labels(table: Table, column: str, cells: list[str]) -> list[str]:
-    """A column's distinct labels. Two that differ only in letter case are more likely a slip."""
+    """A column's distinct labels. Two that look almost alike are more likely a slip."""
     seen: dict[str, str] = {}
     for cell in cells:
-        if seen.setdefault(cell.casefold(), cell) != cell:
+        if (first := seen.setdefault(unicodedata.normalize("NFKC", cell).casefold().rstrip("."), cell)) != cell:
             raise InputError(
-                f"{table.where(column, table.columns[column].index(cell))}: '{cell}' and "
-                f"'{seen[cell.casefold()]}' differ only in letter case. Spell them alike, or name them apart."
+                f"{table.where(column, table.columns[column].index(cell))}: '{cell}' and '{first}' differ only in "
+                "letter case, letter shape or a full stop. Spell them alike, or name them apart."
             )
     return list(seen.values())
 

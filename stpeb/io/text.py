@@ -15,6 +15,10 @@ _MARKS = (
 )
 
 
+def _is_accented_utf8(line: bytes) -> bool:
+    return not line.isascii() and line.decode(errors="ignore").encode() == line
+
+
 def read_text(path: Path, notes: list[str]) -> str:
     """The file's text, with plain line ends and composed accents."""
     try:
@@ -28,7 +32,11 @@ def read_text(path: Path, notes: list[str]) -> str:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding)
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        # One name in two encodings would silently become two conditions.
+        if b"\0" not in raw and any(map(_is_accented_utf8, raw.splitlines())):
+            line = len(raw[: error.start + 1].splitlines())
+            raise InputError(f"{path}, line {line} is not UTF-8, unlike others. Retype it; save as UTF-8.") from None
         text = raw.decode("cp1252", errors="replace")
         notes.append(f"{path} is not UTF-8 and was read as Windows-1252; check any accented names.")
     if "\0" in text:

@@ -1,4 +1,5 @@
 import inspect
+import io
 import json
 from pathlib import Path
 
@@ -13,6 +14,12 @@ from stpeb.workflows import spatial_stage
 
 FIT = "fit pet.nii.gz --design scans.tsv --contrast go=task-rest --out out"
 STATS = ["effect", "variance", "t", "z", "postmean", "postsd", "ppm", "logodds"]
+
+
+def test_a_console_without_accents(study, monkeypatch):
+    monkeypatch.setattr("sys.stdout", console := io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
+    assert main(f"{FIT}é --prior voxelwise --no-report".split()) == 0
+    assert rb"Wrote out\xe9" in console.buffer.getvalue()
 
 
 def test_fit_writes_what_is_promised(study, capsys):

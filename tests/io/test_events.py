@@ -46,8 +46,9 @@ def test_three_column_files_by_stem_by_name_and_empty(tmp_path):
     (tmp_path / "none.txt").write_text("")
     (run,) = read_runs([tmp_path / "face.txt"], 1, None, (), [])
     assert run.conditions["face"].tolist() == [[1, 2, 1], [5, 2, 0.5]]
-    runs = read_runs([f"x={tmp_path / name}" for name in ("none.txt", "face.txt")], 2, None, (), [])
+    runs = read_runs([f"x={tmp_path / name}" for name in ("none.txt", "face.txt")], 2, None, (), notes := [])
     assert [len(run.conditions["x"]) for run in runs] == [0, 2]
+    assert "none.txt is empty" in notes[0]
     with pytest.raises(InputError, match=r"'face' has 1 three-column file.*2 run"):
         read_runs([tmp_path / "face.txt"], 2, None, (), [])
 

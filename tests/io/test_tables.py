@@ -44,6 +44,13 @@ def test_events_read_alike_however_they_were_saved(
     }
 
 
+@pytest.mark.parametrize("newline", [b"\n", b"\r\n", b"\r"])
+def test_two_encodings_in_one_file_do_not_split_a_condition(tmp_path, newline):
+    (tmp_path / "t.tsv").write_bytes(newline.join([b"kind", "été".encode(), "été".encode("cp1252"), b"rest"]))
+    with pytest.raises(InputError, match=r"t\.tsv, line 3 is not UTF-8"):
+        read_table(tmp_path / "t.tsv", [])
+
+
 def test_design_columns(table):
     notes = []
     columns = read_design(table("scan\tcondition\tdose\n1\ton\t0.5\n2\toff\t2\n3\ton\t1\n"), [], notes)
@@ -71,6 +78,8 @@ def test_levels_shared_by_two_columns_get_their_columns_name():
         ("a\tb\n5\t2\nn/a\t3\n", "line 3, column 'a' has no value"),
         ("a\tb\n1,234\t2\n5\t3\n", "decimals or thousands"),
         ("a\tb\nrest\t2\nRest\t3\ngo\t1\n", "letter case"),
+        ("a\tb\nrest\t2\nrest.\t3\ngo\t1\n", "line 3.*Spell them alike"),
+        ("a\tb\nrest\t2\nｒｅｓｔ\t3\ngo\t1\n", "line 3.*Spell them alike"),
     ],
 )
 def test_bad_designs_name_the_file_and_the_place(table, text, message):
