@@ -11,11 +11,14 @@ WORKSPACE_BYTES = 1.2e8  # the running tasks' own arrays, and what the allocator
 def bytes_needed(tiling: Tiling, plan: Plan, images: int, shapes: int, widths: int, adaptive: bool) -> float:
     """An upper estimate for all but the posterior's blocks, with ``images`` residual images."""
     slots, volume = tiling.count * tiling.voxels, float(np.prod(tiling.grid.shape))
+    arrays = 4 * (3 * slots * plan.modes + 3 * images * slots + 8 * (1 + shapes) * volume)
+    return arrays + em_bytes(tiling, plan, shapes * widths, POOLED_MODES[adaptive])
+
+
+def em_bytes(tiling: Tiling, plan: Plan, components: int, most_modes: int) -> float:
+    """An upper estimate for an EM that pools up to ``most_modes``."""
     window = np.minimum(plan.em_side, tiling.lattice).prod() * plan.em_modes
-    windows = min(tiling.count * plan.em_modes, POOLED_MODES[adaptive]) * window * (1 + shapes * widths)
-    return WORKSPACE_BYTES + 4 * (
-        3 * slots * plan.modes + 1.5 * windows + 3 * images * slots + 8 * (1 + shapes) * volume
-    )
+    return WORKSPACE_BYTES + 6.0 * min(tiling.count * plan.em_modes, most_modes) * window * (1 + components)
 
 
 def columns(tiling: Tiling, most: float) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -50,13 +50,18 @@ class Plan:
 
     def coarsened(self, stride: np.ndarray) -> "Plan":
         """Tiles of about the same size in mm, on a sparser grid, with the modes that learning a prior needs."""
-        x, y, z = (-(-np.array(self.shape) // stride)).tolist()
-        a, b, c, d, em_modes = np.minimum((*self.pilot, self.em_modes), x * y * z).tolist()
-        return Plan((x, y, z), max(a, em_modes), self.em_side, em_modes, ((a, b, c, d),), (a, b, c, d))
+        (x, y, z), axes = (-(-np.array(self.shape) // stride)).tolist(), sum(n > 1 for n in self.shape)
+        a, b, c, d, em_modes = np.minimum(
+            (*self.pilot, _EM_MODES // 3 ** max(axes, 1)), min(x * y * z, self.modes)
+        ).tolist()
+        return Plan((x, y, z), max(a, em_modes), 3, em_modes, ((a, b, c, d),), (a, b, c, d))
 
 
-def make_plan(grid: Grid, noise_fwhm_mm: Triple, tile_mm: float | None, modes: int | None) -> Plan:
-    """Tiles as wide as the noise is smooth, but of 64 voxels at least. ``modes`` fixes every count."""
+def make_plan(grid: Grid, noise_fwhm_mm: Triple, tile_mm: float | None, modes: int | None, blurred: bool) -> Plan:
+    """Tiles as wide as the noise is smooth, but of 64 voxels at least. ``modes`` fixes every count.
+
+    If the prior is ``blurred`` by a PSF, its finest variance shows only in a tile's later modes.
+    """
     extent = grid.extent
     axes = max(int((extent > 1).sum()), 1)
     if tile_mm is None:
@@ -72,7 +77,7 @@ def make_plan(grid: Grid, noise_fwhm_mm: Triple, tile_mm: float | None, modes: i
     for face in (n * 2 ** (3 - axes) for n in _FACE_MODES):
         a, b, c, d = (min(most, round(share * face)) for share in (1.6 if smooth else most, 1, 0.55, 0.25))
         ladder.append((a, b, c, d))
-    side = 2 if axes == 3 and not smooth else 3
+    side = 2 if axes == 3 and (blurred or not smooth) else 3
     em_modes = min(most, _EM_MODES // 3**axes if side == 3 else most // 2)
     pilot = ladder[0] if smooth else (min(most, round(3.2 * ladder[1][1])), *ladder[0][1:])
     return Plan((x, y, z), most, side, max(em_modes, 1), tuple(dict.fromkeys(ladder)), pilot)

@@ -1,6 +1,7 @@
 """Learning one contrast's prior from its effect image."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from stpeb.core.scoring import Estimate, nonzero_variances
 from stpeb.operators.grid import triple
 from stpeb.spatial.field import Field, local_field
 from stpeb.spatial.graph import PooledLikelihood, Reduction
+from stpeb.spatial.memory import em_bytes
 from stpeb.spatial.model import Component, Components, Weights, variance_image, with_variances
 from stpeb.spatial.plan import POOLED_MODES
 from stpeb.spatial.setup import Setup
@@ -16,6 +18,7 @@ from stpeb.spatial.shares import regularised
 from stpeb.spatial.volume import Volume
 
 _UNEVEN_FIELD = 2.0
+_WELL_MEASURED = 0.3  # relative error of the signal's variance; pure noise gives about 0.5
 _PRIOR_DRAWS = 4
 _DECISIVE_LOG_EVIDENCE = 3.0
 _ROUGH_TOLERANCE = 0.5  # `regularised` takes the last step itself
@@ -37,13 +40,27 @@ class Prior:
 def learn_prior(setup: Setup, reduction: Reduction, effect: np.ndarray, sd: np.ndarray, label: str) -> Prior:
     """``reduction`` holds the effect image, whose noise has ``sd`` (voxels,)."""
     free = tuple(Component(name, triple(width)) for name in setup.shapes for width in setup.widths)
+    learner = partial(_Learner, setup, reduction, sd, free, label)
     if not setup.settings.adaptive:
-        return _Learner(setup, reduction, sd, free, label).stationary()
-    if setup.coarse is None:
-        return _Learner(setup, reduction, sd, free, label).adaptive()[0]
+        return learner(POOLED_MODES[False]).stationary()
+    quick, thorough = learner(POOLED_MODES[True]), learner(POOLED_MODES[False])
+    prior = quick.adaptive()[0] if setup.coarse is None else _learn_coarsely(setup, effect, sd, free, label)
+    hasty = setup.coarse is not None or quick.every > thorough.every
+    return thorough.polish(prior) if hasty and any(setup.psf_fwhm_mm) and _fills_the_brain(prior) else prior
+
+
+def _fills_the_brain(prior: Prior) -> bool:
+    """Whether the signal is even, and well measured as a whole."""
+    quantiles = prior.summary["field_quantiles"]
+    return quantiles["99%"] <= _UNEVEN_FIELD * quantiles["50%"] and prior.summary["signal_error"] < _WELL_MEASURED
+
+
+def _learn_coarsely(setup: Setup, effect: np.ndarray, sd: np.ndarray, free: Components, label: str) -> Prior:
+    assert setup.coarse is not None
     (sub, twin), own = setup.coarse, sd[setup.coarse[0].kept]
     stand_ins = tuple(map(sub.stand_in, free))
-    prior, field = _Learner(twin, twin.reduce(effect[None, sub.kept], own), own, stand_ins, label).adaptive()
+    reduction = twin.reduce(effect[None, sub.kept], own)
+    prior, field = _Learner(twin, reduction, own, stand_ins, label, POOLED_MODES[True]).adaptive()
     factors = 1 / np.array([c.variance for c in stand_ins])
     return Prior(
         with_variances(free, factors * [c.variance for c in prior.components]),
@@ -57,9 +74,11 @@ def learn_prior(setup: Setup, reduction: Reduction, effect: np.ndarray, sd: np.n
 
 
 class _Learner:
-    def __init__(self, setup: Setup, reduction: Reduction, sd: np.ndarray, free: Components, label: str) -> None:
+    def __init__(
+        self, setup: Setup, reduction: Reduction, sd: np.ndarray, free: Components, label: str, most_modes: int
+    ) -> None:
         self.setup, self.reduction, self.sd, self.free, self.label = setup, reduction, sd, free, label
-        self.every = -(-setup.tiling.count * setup.plan.em_modes // POOLED_MODES[setup.settings.adaptive])
+        self.every = -(-setup.tiling.count * setup.plan.em_modes // most_modes)
         tiles = setup.windows[:: self.every]
         self.summary = {"em_modes": setup.space.modes_used(setup.plan.em_modes, tiles[tiles < setup.tiling.count])}
 
@@ -91,6 +110,8 @@ class _Learner:
         estimate = likelihood.maximise(_ROUGH_TOLERANCE, f"EM for {self.label}", start)
         values, covariance = regularised(estimate, likelihood.gradient_covariance(residuals, estimate.values))
         del likelihood
+        seen = estimate.score.information @ values
+        signal_error = float(np.sqrt(seen @ covariance @ seen) / (seen @ values))
         field = self._field(weights, with_variances(self.free, values))
         weights = self._weights(self.sd**exponent * np.sqrt(field.scale))
         quantiles = {f"{q}%": np.percentile(field.scale, q) for q in (1, 50, 99, 100)}
@@ -105,9 +126,31 @@ class _Learner:
             np.sqrt(covariance.diagonal()),
             shares_only @ covariance @ shares_only.T,
             field.doubt,
-            {**self.summary, "noise_exponent": exponent, "field_quantiles": quantiles},
+            {**self.summary, "noise_exponent": exponent, "field_quantiles": quantiles, "signal_error": signal_error},
         )
         return prior, field
+
+    def polish(self, prior: Prior) -> Prior:
+        """The variances again, from every voxel.
+
+        Under a PSF the posterior's sd rests on the finest variance, which the data barely show. A sample of
+        windows leaves it in doubt, and a sparser grid takes a third of it for a wider component's.
+        """
+        setup, start = self.setup, np.array([c.variance for c in prior.components])
+        needed = em_bytes(setup.tiling, setup.plan, len(self.free), POOLED_MODES[False])
+        self.reduction.runtime.require_memory(needed, "the prior's finest variance")
+        likelihood = setup.likelihood(self.reduction, prior.weights, setup.noise, self.free, np.s_[:: self.every])
+        estimate = likelihood.maximise(_ROUGH_TOLERANCE, f"Fine detail of {self.label}", start)
+        residuals = self.reduction.project(setup.residuals * self.sd)
+        values, covariance = regularised(estimate, likelihood.gradient_covariance(residuals, estimate.values))
+        return replace(
+            prior,
+            components=with_variances(self.free, values),
+            estimate=estimate,
+            standard_errors=np.sqrt(covariance.diagonal()),
+            covariance=covariance,
+            summary=prior.summary | self.summary,
+        )
 
     def _refit(
         self, weights: Weights, field: Field, values: np.ndarray, residuals: Any

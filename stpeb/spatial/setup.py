@@ -82,7 +82,9 @@ class Setup:
         if grey is not None:
             self.shapes["grey"] = grey.astype(float)
         self._sd = np.sqrt(pooled)
-        self._tile(runtime, make_plan(grid, self.noise_fwhm_mm, settings.tile_mm, settings.modes))
+        self._tile(
+            runtime, make_plan(grid, self.noise_fwhm_mm, settings.tile_mm, settings.modes, any(self.psf_fwhm_mm))
+        )
         self.identity = runtime.identify((grid, settings, mean_square, dof, residuals, level, grey))
         self.noise, self.summary = runtime.remember("the noise", self.identity, self._fit_noise)
 

@@ -79,3 +79,15 @@ def test_a_prior_learned_on_a_sparser_grid_is_as_good_as_the_fine_grids(rng, psf
     assert np.corrcoef(coarse.mean, fine.mean)[0, 1] > 0.99
     assert np.std(coarse.mean - truth) < 1.03 * np.std(fine.mean - truth)
     assert np.mean(np.abs(coarse.mean - truth) < 1.645 * np.sqrt(coarse.variance)) > 0.87
+
+
+def test_under_a_psf_the_finest_variance_is_not_taken_for_a_wider_one(rng):
+    # The head is larger than the image, as a real one is.
+    wide, inner = gallery.anatomy((54, 54, 44), 2, rng, rounded=False), np.s_[5:-5, 5:-5, 5:-5]
+    grid, truth = Grid(wide.mask[inner], (2, 2, 2)), wide.prior_draw(4, 12, rng)
+    noise, *residuals = gallery.noise(grid, rng, 15, {11.3: 1})
+    effect = noise + (point_spread(wide.grid, 8) @ truth.ravel()).reshape(truth.shape)[inner].ravel()
+    _, fit = gallery.spatial_fit(grid, effect, residuals, wide.grey[inner], psf_fwhm_mm=(8, 8, 8))
+    assert fit.summary["em_stride"] == [2, 2, 2]
+    assert np.sqrt(fit.prior_variance.mean()) == pytest.approx(truth[inner].std(), rel=0.1)
+    assert 0.87 <= (np.abs(fit.mean - truth[inner].ravel()) < 1.645 * np.sqrt(fit.variance)).mean() <= 0.93
