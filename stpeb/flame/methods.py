@@ -15,8 +15,8 @@ METHODS = ("ols", "fixed", "flame1", "flame12", "mcmc", "peb")
 _UPPER_DOF = 1000.0
 _MARGIN_Z = 0.2  # by which the paper saw the sampled z stray beyond its bounds
 _LEAST_SHARE = 0.72  # of the lower bound, which takes first-level variances as known, that the sampled z keeps
-_CHAIN_VALUES = 12_000  # voxels × inputs sampled in step: enough to amortise calls, and within the cache
-_KEPT_VALUES = 3_000_000
+_CHAIN_VALUES = 40_000  # voxels × inputs sampled in step: with fewer, threads wait on each other for the GIL
+_KEPT_VALUES = 6_000_000
 Maps = dict[str, np.ndarray]
 
 
