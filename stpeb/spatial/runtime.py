@@ -1,7 +1,9 @@
 """Running Dask tasks the same way on threads and on a cluster, with progress bars."""
 
+import ctypes
 import os
 import pickle
+import platform
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -17,6 +19,7 @@ from stpeb.errors import InputError
 from stpeb.progress import progress_bar
 
 PIECE_BYTES = 1_000_000
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _T = TypeVar("_T")
 
 
@@ -115,16 +118,20 @@ class _Call:
 
     def __call__(self, *inputs: Any) -> Any:
         if os.getpid() != self.origin:
-            _one_blas_thread()
+            _prepare_worker()
         return self.function(*inputs)
 
 
 @cache
-def _one_blas_thread() -> None:
-    """Dask's nanny sees to this, but workers started without one would each use every core."""
+def _prepare_worker() -> None:
     import scipy.linalg  # noqa: F401 (it brings a BLAS of its own)
 
-    threadpool_limits(1)
+    threadpool_limits(1)  # workers started without a nanny would each use every core
+    if platform.libc_ver()[0] == "glibc":
+        # A nanny makes malloc return every freed array to the system, and page faults then take half the time.
+        # These are the thresholds at which glibc's own adjustment stops.
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 64 << 20)
 
 
 def _literal(value: Any) -> Delayed:
