@@ -16,6 +16,7 @@ _UPPER_DOF = 1000.0
 _MARGIN_Z = 0.2  # by which the paper saw the sampled z stray beyond its bounds
 _LEAST_SHARE = 0.72  # of the lower bound, which takes first-level variances as known, that the sampled z keeps
 _CHAIN_VALUES = 40_000  # voxels × inputs sampled in step: with fewer, threads wait on each other for the GIL
+_FITTED_VOXELS = 100
 _KEPT_VALUES = 6_000_000
 Maps = dict[str, np.ndarray]
 
@@ -134,10 +135,14 @@ def _sample(analysis: Analysis, parts: list[Inputs], dof: np.ndarray | None, vox
                 else:
                     values[name][sweep, :, 0] += mean @ c[0]
                     values[name][sweep, :, 1] += cov.reshape(len(cov), -1) @ np.outer(c, c).ravel()
-    return {
-        name: fit_student(own.swapaxes(0, 1)) if len(contrasts[name]) > 1 else fit_mixture(*own.T)
-        for name, own in values.items()
-    }
+    return {name: _fitted(own, len(contrasts[name]) > 1) for name, own in values.items()}
+
+
+def _fitted(values: np.ndarray, are_draws: bool) -> Student:
+    """BIDET for (sweeps, voxels, values), a few voxels at a time, since it makes several copies of the chains."""
+    pieces = np.array_split(values, -(-values.shape[1] // _FITTED_VOXELS), axis=1)
+    fits = (fit_student(own.swapaxes(0, 1)) if are_draws else fit_mixture(*own.T) for own in pieces)
+    return Student(*map(np.concatenate, zip(*fits, strict=True)))
 
 
 def _subjects(

@@ -9,11 +9,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from stpeb.flame.mixed import Inputs, Weighted
+from stpeb.flame.mixed import Inputs
 
 BURN_IN = 50
 _CELLS = 64
 _SWEEPS_A_DRAW = 200  # random numbers are drawn for this many sweeps at once
+_SWEEPS_A_RESCALING = 2  # moving the τ costs most, and they add little to the Monte Carlo error
 _DEFENSIVE = 0.04  # share of the proposals spread evenly, for where uncertain first levels move the posterior
 
 
@@ -46,39 +47,44 @@ def sweeps(
     (voxels, n), p, proposal = inputs.effects.shape, inputs.basis.shape[1], _Proposal(inputs)
     stated = np.where(inputs.present, inputs.variances, 1.0)
     within, between, log_q = stated.copy(), np.zeros(voxels), np.zeros(voxels)
+    state: list[np.ndarray] = []
     for sweep in range(-BURN_IN, count):
         row = (sweep + BURN_IN) % _SWEEPS_A_DRAW
         if row == 0:
             offers, normal = np.empty((3, _SWEEPS_A_DRAW, voxels)), np.empty((_SWEEPS_A_DRAW, voxels, p))
-            scales = np.empty((2, _SWEEPS_A_DRAW, voxels, n * (dof is not None)), np.float32)
+            scales = np.empty((voxels, 2, _SWEEPS_A_DRAW // _SWEEPS_A_RESCALING, n * (dof is not None)), np.float32)
             for voxel, rng in enumerate(streams):
                 offers[:2, :, voxel] = proposal.draw(voxel, rng.random(_SWEEPS_A_DRAW))
                 offers[2, :, voxel] = rng.standard_exponential(_SWEEPS_A_DRAW)
                 normal[:, voxel] = rng.standard_normal((_SWEEPS_A_DRAW, p))
                 if dof is not None:
                     half = dof[voxel].astype(np.float32) / 2
-                    gamma = rng.standard_gamma(half, (_SWEEPS_A_DRAW, n), np.float32)
-                    scales[0, :, voxel] = half / np.maximum(gamma, 1e-20)
-                    scales[1, :, voxel] = rng.standard_exponential((_SWEEPS_A_DRAW, n), np.float32)
+                    gamma = rng.standard_gamma(half, scales.shape[2:], np.float32)
+                    np.divide(half, np.maximum(gamma, 1e-20), out=scales[voxel, 0])
+                    rng.standard_exponential(dtype=np.float32, out=scales[voxel, 1])
 
         # σ² by an independence step, with β integrated out; then β from its normal conditional.
         offered, offered_log_q, slack = offers[:, row]
-        old, new = (inputs.weighted(inputs.present / (within + s[:, None])) for s in (between, offered))
-        gain = new.log_likelihood() - offered_log_q - old.log_likelihood() + log_q
-        take = (gain > -slack) | (sweep == -BURN_IN)
+        state = state or _given(inputs, within, between)
+        new = _given(inputs, within, offered)
+        take = (new[0] - offered_log_q - state[0] + log_q > -slack) | (sweep == -BURN_IN)
         between, log_q = np.where(take, offered, between), np.where(take, offered_log_q, log_q)
-        mean, cov = _choose(take, new, old)
+        _, mean, cov = state = [np.where(take, a.T, b.T).T for a, b in zip(new, state, strict=True)]
         root = np.sqrt(cov) if p == 1 else np.linalg.cholesky(cov)
         beta = mean + np.einsum("vij,vj->vi", root, normal[row])
         if sweep >= 0:
             yield mean, cov, beta
-        if dof is not None:
+        if dof is not None and row % _SWEEPS_A_RESCALING == 0:
             # Each τ is offered a draw from its prior, so the likelihood ratio alone decides.
-            trial, squares = stated * scales[0, row], (inputs.effects - beta @ inputs.basis.T) ** 2
+            scale, slack = scales[:, :, row // _SWEEPS_A_RESCALING].swapaxes(0, 1)
+            trial, squares = stated * scale, (inputs.effects - beta @ inputs.basis.T) ** 2
             now, then = within + between[:, None], trial + between[:, None]
             ratio = now / then
-            within = np.where(np.log(ratio) + squares / now * (1 - ratio) > -2 * scales[1, row], trial, within)
+            within = np.where(np.log(ratio) + squares / now * (1 - ratio) > -2 * slack, trial, within)
+            state = []
 
 
-def _choose(take: np.ndarray, new: Weighted, old: Weighted) -> tuple[np.ndarray, np.ndarray]:
-    return np.where(take[:, None], new.mean, old.mean), np.where(take[:, None, None], new.cov, old.cov)
+def _given(inputs: Inputs, within: np.ndarray, between: np.ndarray) -> list[np.ndarray]:
+    """The log likelihood of these variances, and β's mean and covariance under them."""
+    fit = inputs.weighted(inputs.present / (within + between[:, None]))
+    return [fit.log_likelihood(), fit.mean, fit.cov]
