@@ -1,10 +1,11 @@
-"""The demo's fit on one and on two one-thread workers."""
+"""Whole-brain PET fits on one and on two one-thread workers."""
 
 import pickle
 import time
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
 from distributed import Client, LocalCluster, get_task_stream
 
 from benchmarks import inputs
@@ -37,10 +38,13 @@ def _timed(command: list[str], count: int) -> tuple[float, float, float]:
 
 def workers(folder: Path, repeats: int) -> None:
     head = mni_anatomy()
-    command = list(map(str, inputs.pet(folder, head, activations(head))))
-    rounds = [[_timed(command, count) for count in (1, 2)] for _ in range(repeats)]
-    (one, busy, moved), (two, _, _) = map(min, zip(*rounds, strict=True))
-    serial = 1 - busy / one
-    print(f"  one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} x as fast")
-    print(f"  serial share {serial:.0%}; the largest EM step moves {moved / 1e3:.0f} kB of hyperparameters and scores")
-    print(f"  projection to 64 workers by Amdahl's law, not measured: at most {1 / (serial + (1 - serial) / 64):.1f} x")
+    truths = {"the demo": activations(head), "a prior draw": head.prior_draw(4, 4, np.random.default_rng(1))}
+    for name, truth in truths.items():
+        command = list(map(str, inputs.pet(folder, head, truth)))
+        rounds = [[_timed(command, count) for count in (1, 2)] for _ in range(repeats)]
+        (one, busy, moved), (two, crowded, _) = map(min, zip(*rounds, strict=True))
+        serial = 1 - busy / one
+        print(f"  {name}: one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} x as fast")
+        print(f"    with two, the same tasks take {crowded / busy:.2f} x as long; serial share {serial:.0%}")
+        print(f"    the largest EM step moves {moved / 1e3:.0f} kB of hyperparameters and scores")
+        print(f"    projection to 64 workers by Amdahl's law, not measured: {1 / (serial + (1 - serial) / 64):.1f} x")

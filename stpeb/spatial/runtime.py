@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import dask
 from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
+from dask.system import CPU_COUNT
 from dask.utils import funcname
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -19,6 +20,7 @@ from stpeb.errors import InputError
 from stpeb.progress import progress_bar
 
 PIECE_BYTES = 1_000_000
+THREAD_BYTES = 150_000_000  # the most that a running task holds
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _T = TypeVar("_T")
 
@@ -40,6 +42,9 @@ class Runtime:
     ) -> None:
         self.client, self.progress, self.memory_limit = client, progress, memory_limit
         self._checkpoint, self._vet = checkpoint, vet
+        self.threads = int(dask.config.get("num_workers", None) or CPU_COUNT)
+        if memory_limit is not None:
+            self.threads = min(self.threads, max(2, memory_limit // 10**9))
 
     def remember(self, stage: str, inputs: Any, compute: Callable[[], _T]) -> _T:
         """``compute()``, unless an earlier run has left its outcome for these inputs."""
@@ -61,12 +66,13 @@ class Runtime:
         return min(most, self.memory_limit or most)
 
     def spare_bytes(self) -> float:
-        """What this process may still take under its memory limit."""
+        """What this process may still take under its memory limit. The stages' own estimates allow for two threads."""
         if self.memory_limit is None:
             return float("inf")
         import psutil
 
-        return self.memory_limit - psutil.Process().memory_info().rss
+        further = 0 if self.client else max(self.threads - 2, 0)
+        return self.memory_limit - psutil.Process().memory_info().rss - further * THREAD_BYTES
 
     def require_memory(self, needed: float, stage: str) -> None:
         """Refuse a stage that would pass the limit."""
@@ -97,7 +103,8 @@ class Runtime:
             if self.client is None:
                 wanted = {one.key for one in tasks}
                 counter = Callback(posttask=lambda key, *_: bar.update(key in wanted))
-                return list(dask.compute(*tasks, scheduler="threads", callbacks=[counter._callback]))
+                options = {"num_workers": self.threads, "callbacks": [counter._callback]}
+                return list(dask.compute(*tasks, scheduler="threads", **options))
             from distributed import as_completed
 
             futures = self.client.compute(list(tasks))

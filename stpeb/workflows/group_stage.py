@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.system import CPU_COUNT
 
 from stpeb.core.clusters import clusters
 from stpeb.core.probability import log_fdr
@@ -31,7 +30,7 @@ def analyse_all(runtime: Runtime, cohort: Cohort, analysis: Analysis, voxels: np
     is_slow, width = analysis.method in ("flame12", "mcmc"), sum(g.basis.shape[1] ** 2 for g in analysis.groups)
     size = max(64, BLOCK_VALUES // max(len(cohort.names), width))
     size = min(size, _SAMPLED_BLOCK_VOXELS) if is_slow else size
-    threads = max(CPU_COUNT, sum(runtime.client.nthreads().values())) if runtime.client else CPU_COUNT
+    threads = max(runtime.threads, sum(runtime.client.nthreads().values()) if runtime.client else 0)
     wave, shared, parts = size * threads * _TASKS_A_THREAD, runtime.put(analysis), []
 
     def compute(blocks: list[tuple[Any, ...]]) -> list[dict[str, Maps]]:

@@ -15,6 +15,7 @@ from stpeb.flame.random_field import kernel_fwhm
 from stpeb.io.images import ImageLike
 from stpeb.io.masks import read_grey_matter
 from stpeb.operators.grid import Grid
+from stpeb.spatial.runtime import THREAD_BYTES
 from stpeb.temporal.glm import RESIDUAL_IMAGES
 from stpeb.workflows import options, spatial_stage
 from stpeb.workflows.cohort import Cohort
@@ -104,6 +105,7 @@ def group(
 
     with running.runtime() as runtime, closing(cohort):
         stored = 8 * 3 * count * cohort.mask.size * (method == "peb")
+        stored += 2 * THREAD_BYTES * (method in ("flame12", "mcmc"))
         runtime.require_memory(3e8 + cohort.mask.size * (250 + 60 * len(model.weights)) + stored, "the group model")
         with runtime.bar("Reading inputs", count, "image") as bar:
             voxels = cohort.read(rescale, bar.update)

@@ -1,3 +1,7 @@
+import threading
+import time
+
+import dask
 import gallery
 import numpy as np
 import pytest
@@ -9,6 +13,7 @@ import stpeb
 from stpeb.operators.grid import Grid
 from stpeb.spatial import graph
 from stpeb.spatial.memory import columns
+from stpeb.spatial.runtime import Runtime, task
 from stpeb.spatial.tiles import Tiling
 
 
@@ -29,6 +34,13 @@ def test_neither_columns_nor_other_contrasts_change_the_maps(rng, monkeypatch):
     cut = stpeb.fit(scans, events=events, contrasts=["constant", "go"], quiet=True)
     for stat in ("postmean", "postsd"):
         np.testing.assert_allclose(values(cut, stat, "go"), values(whole, stat), atol=1e-4)
+
+
+@pytest.mark.parametrize(("limit", "most"), [(10**9, 2), (4 * 10**9, 4)])
+def test_a_limit_bounds_the_threads_of_a_large_machine(limit, most):
+    with dask.config.set(num_workers=32):
+        tasks = [task(lambda: time.sleep(0.01) or threading.get_ident()) for _ in range(32)]
+        assert len(set(Runtime(memory_limit=limit).gather(tasks))) <= most
 
 
 def test_a_limit_that_cannot_be_kept_is_refused_with_the_need(study):
