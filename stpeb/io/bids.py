@@ -59,6 +59,7 @@ class Participant:
     events: list[Path]
     confounds: list[Path]
     grey: Path | None
+    notes: list[str]
 
 
 class Dataset:
@@ -102,12 +103,20 @@ class Dataset:
         wanted = self.space.split(":")[0].replace("T1w", "native").replace("anat", "native")
         greys = _files(self.derivatives / f"sub-{label}", "anat/*_label-GM_probseg.nii*")
         greys = [path for path in greys if space_of(path).split(":")[0] == wanted and self.space != "native"]
+        notes = [] if any(tables) else [f"sub-{label} has no confounds table, so no confounds were modelled."]
+        raw = _files(self.root / f"sub-{label}", f"func/*_task-{self.task}_*events.tsv")
+        notes += [
+            f"{path} has no preprocessed scans in {self.space}, so that run was left out."
+            for path in raw
+            if not any(_best_match([path], scans) for scans in bold)
+        ]
         return Participant(
             bold,
             [path for path in masks if path],
             [self._events(path) for path in bold],
             [path for path in tables if path],
             max(greys, key=lambda path: space_of(path) == self.space, default=None),
+            notes,
         )
 
     def _events(self, bold: Path) -> Path:

@@ -1,7 +1,9 @@
 """Events: BIDS tables and FSL's three-column files. Each condition is an array of (onset, duration, height)."""
 
 import os
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +14,8 @@ from stpeb.io.regressors import distinct_labels
 from stpeb.io.tables import Table, is_missing, read_table
 from stpeb.io.text import read_text
 
+_WHOLE = re.compile(r"^(\d+)\.0$")
+
 
 class Events(NamedTuple):
     """One run's conditions, and those made by modulating them."""
@@ -19,6 +23,7 @@ class Events(NamedTuple):
     source: str
     conditions: dict[str, np.ndarray]
     modulated: dict[str, np.ndarray]
+    is_ordered: bool = False
 
 
 def _column(table: Table, name: str, option: str) -> str:
@@ -46,6 +51,8 @@ def read_events(table: Table, notes: list[str], by: str | None = None, modulator
     times = _times(table, onset, duration, allow_missing=True)
     if kind is None:
         notes.append(f"{table.source} has no trial_type column; its events form one condition, 'event'.")
+    if kind:  # pandas writes 1 as 1.0 in a file that has a gap
+        table = replace(table, columns=table.columns | {kind: [_WHOLE.sub(r"\1", c) for c in table.columns[kind]]})
     labels = np.array(table.columns[kind] if kind else ["event"] * len(table))
     usable = ~np.isnan(times[:, 0]) & ~np.array([is_missing(label) for label in labels])
     if not usable.any():
@@ -130,7 +137,7 @@ def read_runs(
                 f"The condition '{name}' has {len(own)} three-column file(s) for {runs} run(s). Give NAME=FILE once "
                 "a run, in order; an empty file stands for a run without it."
             )
-    return [Events(f"The events of run {k + 1}", {n: own[k] for n, own in found.items()}, {}) for k in range(runs)]
+    return [Events(f"Run {k + 1}'s events", {n: own[k] for n, own in found.items()}, {}, True) for k in range(runs)]
 
 
 def check_timing(events: Events, end_s: float, notes: list[str]) -> None:

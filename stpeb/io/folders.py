@@ -1,7 +1,9 @@
 """Result folders that appear whole, or not at all."""
 
 import glob
+import json
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -22,6 +24,25 @@ def _results_in(folder: Path, prefix: str) -> list[Path]:
     return [path for pattern in patterns for path in sorted(folder.glob(glob.escape(prefix) + pattern))]
 
 
+def map_name(contrast: str, stat: str) -> str:
+    return f"contrast-{contrast}_stat-{stat}_statmap.nii.gz"
+
+
+def _strangers(folder: Path, prefix: str) -> list[Path]:
+    """Files that are named like a result's, but are no part of the one that is there."""
+    found = _results_in(folder, prefix)
+    if not (folder / (prefix + SUMMARY)).is_file():
+        return found
+    try:
+        files = json.loads(found[0].read_bytes())["files"]
+        own = {map_name(name, stat) for name, stats in files["maps"].items() for stat in stats}
+        own |= {f"contrast-{name}_clusters.tsv" for name in files["maps"]}
+        own |= {f"{name}.nii.gz" for name in ("mask", *files["images"])} | {SUMMARY, "design.tsv", "report.html"}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return []  # a damaged result can still be replaced
+    return [path for path in found if path.name.removeprefix(prefix) not in own]
+
+
 def check_destination(out: Path, overwrite: bool, prefix: str = "") -> None:
     """Refuse now what `staged` would refuse after the computation."""
     try:
@@ -33,6 +54,8 @@ def check_destination(out: Path, overwrite: bool, prefix: str = "") -> None:
     if not os.access(parent, os.W_OK | os.X_OK):
         raise InputError(f"Cannot write in {parent}. Choose another --out.")
     recover(out, prefix)
+    if strangers := _strangers(out, prefix):
+        raise InputError(f"{strangers[0]} is no part of a result, and would be lost. Move it, or choose another --out.")
     if not overwrite and (existing := _results_in(out, prefix)):
         raise InputError(f"{out} already holds {existing[0].name}. Choose another --out, or add --overwrite.")
 
@@ -72,6 +95,12 @@ def _swap(stage: Path, out: Path, prefix: str) -> None:
         stage.rename(out / f"{_HIDDEN}{prefix}ready")
     finally:
         recover(out, prefix)
+
+
+def recover_all(folder: Path) -> None:
+    for hidden in folder.glob(f"{_HIDDEN}*"):
+        if found := re.fullmatch("(.*)(previous|ready)", hidden.name.removeprefix(_HIDDEN)):
+            recover(folder, found[1])
 
 
 def recover(out: Path, prefix: str = "") -> None:

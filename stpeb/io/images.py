@@ -3,7 +3,7 @@
 import os
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import nibabel as nib
 import numpy as np
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import ImageFileError
+from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 from scipy import ndimage
 
@@ -156,16 +157,21 @@ class Source:
 
     def volumes(self) -> Iterator[np.ndarray]:
         """Each 3D volume in turn, scaled, as float32."""
-        data = self.image.dataobj
-        if type(data) is ArrayProxy and isinstance(data.file_like, str | os.PathLike):
-            # Kept open, or each volume of a .nii.gz would be inflated from the file's start; but only for this
-            # pass, or a thousand inputs would use up the process's file handles.
-            layout = data.shape, data.dtype, data.offset, data.slope, data.inter
-            data = ArrayProxy(data.file_like, layout, mmap=False, order=data.order, keep_file_open=True)
-        for index in np.ndindex(*self.image.shape[3:]):
-            with _reading(self.name):
-                volume = np.asarray(data[(..., *index)], np.float32)
-            yield nib.apply_orientation(volume.reshape(self._shape), self._turn)
+        data, file = self.image.dataobj, None
+        with ExitStack() as stack:
+            if type(data) is ArrayProxy and isinstance(data.file_like, str | os.PathLike):
+                # Kept open, or each volume of a .nii.gz would be inflated from the file's start; but only for
+                # this pass, or a thousand inputs would use up the process's file handles.
+                with _reading(self.name):
+                    file = stack.enter_context(ImageOpener(str(data.file_like)))
+                layout = data.shape, data.dtype, data.offset, data.slope, data.inter
+                data = ArrayProxy(file, layout, mmap=False, order=data.order)
+            for number, index in enumerate(np.ndindex(*self.image.shape[3:]), 1):
+                with _reading(self.name):
+                    volume = np.asarray(data[(..., *index)], np.float32)
+                    if file is not None and number == self.count:
+                        file.read(1 << 20)  # gzip checks its checksum only at the end
+                yield nib.apply_orientation(volume.reshape(self._shape), self._turn)
 
     def volume(self) -> np.ndarray:
         if self.count != 1:

@@ -84,11 +84,16 @@ def _plain(name: str) -> str:
     return re.sub(r"[\s_-]+", "", name.lower())
 
 
-def _rows(text: str, delimiter: str) -> list[_Row]:
+def _rows(text: str, delimiter: str, quoted: bool = True) -> list[_Row]:
     if delimiter == " ":
         text = "\n".join(line.strip() for line in text.replace("\t", " ").split("\n"))
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = [(reader.line_num, [" ".join(cell.split()) for cell in cells]) for cells in reader]
+    quoting: Any = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
+    reader, rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, quoting=quoting), []
+    for cells in reader:
+        # A cell that holds a row's worth of delimiters began with a quotation mark that was only text.
+        if quoted and any("\n" in cell and cell.count(delimiter) >= len(cells) - 1 for cell in cells):
+            return _rows(text, delimiter, quoted=False)
+        rows.append((reader.line_num, [" ".join(cell.split()) for cell in cells]))
     return [(line, cells) for line, cells in rows if any(cells)]
 
 

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from stpeb.core.decomposition import Decomposition
 from stpeb.errors import InputError
-from stpeb.temporal.bases import drift, response_basis
+from stpeb.temporal.bases import drift, event_response, response_basis
 
 Columns = Mapping[str, np.ndarray]
 MAX_DESIGN_VALUES = 100_000_000
@@ -52,24 +52,25 @@ class Design:
 
 def task_regressors(
     events: Sequence[Columns], runs: Sequence[Run], derivatives: int = 0
-) -> tuple[dict[str, np.ndarray], float]:
-    """One regressor a condition over all runs, with its derivatives, and the divisor applied to every one.
+) -> tuple[dict[str, np.ndarray], float, dict[str, float]]:
+    """One regressor a condition over all runs, with its derivatives; their divisor; and each one's peak.
 
-    The divisor makes the median condition peak at 1, so that effects are changes in the signal. A divisor
+    A peak is that of the condition's response at a height of 1, and the divisor is their median. A divisor
     for each would make a difference of two equal responses non-zero.
     """
-    columns, peaks = {}, []
-    for name in sorted({name for run in events for name in run}):
-        own = [conditions.get(name, np.empty((0, 3))) for conditions in events]
-        basis = np.hstack([response_basis(run.times_s, e, derivatives) for run, e in zip(runs, own, strict=True)])
+    columns, peaks = {}, {}
+    for name in dict.fromkeys(name for run in events for name in run):
+        own = [(run.times_s, found.get(name, np.empty((0, 3)))) for run, found in zip(runs, events, strict=True)]
+        basis = np.hstack([response_basis(times, rows, derivatives) for times, rows in own])
+        peak = max(float(event_response(times, rows[:, :2]).max()) for times, rows in own)
         for suffix, column in zip(("", "_derivative", "_dispersion"), basis, strict=False):
             if name + suffix in columns:
                 raise InputError(f"The condition '{name}' has the name of another's derivative. Rename it.")
             columns[name + suffix] = column
-        if basis[0].max() > 0 and all((e[:, 2:] == 1).all() for e in own):
-            peaks.append(basis[0].max())
-    divisor = float(np.median(peaks)) if peaks else 1.0
-    return {name: column / divisor for name, column in columns.items()}, divisor
+            if peak > 0:
+                peaks[name + suffix] = peak
+    divisor = float(np.median(list(peaks.values()))) if peaks else 1.0
+    return {name: column / divisor for name, column in columns.items()}, divisor, peaks
 
 
 def within_subjects(name: str, values: np.ndarray, subjects: Sequence[str]) -> dict[str, np.ndarray]:

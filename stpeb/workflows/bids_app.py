@@ -12,20 +12,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.spatialimages import SpatialImage
 
 from stpeb._version import __version__
 from stpeb.errors import InputError
 from stpeb.io.bids import NATIVE_SPACES, Dataset, Participant, choose
 from stpeb.io.checkpoints import fingerprint
 from stpeb.io.events import read_runs
-from stpeb.io.folders import SUMMARY, check_destination
+from stpeb.io.folders import SUMMARY, check_destination, recover, recover_all
 from stpeb.io.images import Source
 from stpeb.io.masks import read_mask
 from stpeb.io.timing import read_json, sidecar_of
-from stpeb.temporal.contrasts import named_expressions
 from stpeb.workflows import options
 from stpeb.workflows.first_level import fit
-from stpeb.workflows.result import name_of
+from stpeb.workflows.result import load, name_of
 from stpeb.workflows.running import Running
 from stpeb.workflows.second_level import group
 
@@ -90,14 +90,15 @@ def bids(
         raise InputError(f"--{unknown[0].replace('_', '-')} does not apply at the {level} level. Leave it out.")
     if not root.is_dir():
         raise InputError(f"The BIDS folder {root} does not exist. Check the path.")
-    for name in named_expressions(model["contrasts"]) if model.get("contrasts") else ():
+    for name in options.contrasts(model.get("contrasts")):
         if not re.fullmatch("[A-Za-z0-9]+", name):
             raise InputError(f"BIDS allows only letters and digits in the contrast name '{name}'. Rename it.")
-    labels = [label.removeprefix("sub-") for label in options.words(participant_label)]
+    labels = list(dict.fromkeys(label.removeprefix("sub-") for label in options.words(participant_label)))
+    task = task and task.removeprefix("task-")
     running = Running(workers, scheduler, client, model.get("memory_limit"), "none", None, report, overwrite, quiet)
     app = _App(folder, model, report, overwrite, running.say)
     if level == "participant":
-        data = Dataset(root, Path(derivatives) if derivatives else None, task and task.removeprefix("task-"), space)
+        data = Dataset(root, Path(derivatives) if derivatives else None, task, space)
         work = {
             f"sub-{label}": app.participant(data, label) for label in _chosen(labels, data.labels, data.derivatives)
         }
@@ -111,6 +112,9 @@ def bids(
             outcome.results[name] = work[name]({"client": runtime.client, "quiet": quiet or threads > 1})
         except Exception as error:
             outcome.failures[name] = str(error) if isinstance(error, InputError) else repr(error)
+        if threads > 1 and name in outcome.results:
+            for note in read_json(outcome.results[name], [])["repairs"]:
+                running.say(f"{name}: {note}")
         if not quiet:
             print(f"{name}: {'failed' if name in outcome.failures else 'done'}", file=sys.stderr)
 
@@ -127,6 +131,19 @@ def _chosen(labels: list[str], known: list[str], where: Path) -> list[str]:
     if missing := [label for label in labels if label not in known]:
         raise InputError(f"{where} has no participant {', '.join(missing)}. Choose from: {', '.join(known)}.")
     return labels or known
+
+
+def _stamp(value: Any) -> Any:
+    """What changes when an option's value does, or the content of the file, image or frame that it gives."""
+    if isinstance(value, list | tuple):
+        return [_stamp(item) for item in value]
+    if isinstance(value, str | os.PathLike) and os.path.isfile(value):  # noqa: PTH113 (Path raises on long texts)
+        return Path(value).name, Path(value).stat().st_size, Path(value).stat().st_mtime_ns
+    if isinstance(value, SpatialImage):
+        return np.asarray(value.dataobj), value.affine
+    if hasattr(value, "to_csv"):
+        return value.to_csv()
+    return value if isinstance(value, dict | np.ndarray) else name_of(value)
 
 
 def _label(text: str) -> str:
@@ -173,11 +190,13 @@ class _App:
     ) -> Path:
         """``analyse`` takes the checkpoint folder. It is skipped if its result is there, from the same request."""
         path = folder / (prefix + SUMMARY)
-        stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
-        model = {k: v if isinstance(v, dict) else name_of(v) for k, v in self.model.items() if k != "memory_limit"}
-        request = fingerprint([sorted(model.items()), stamps])
+        model = [(key, _stamp(self.model[key])) for key in sorted(self.model) if key != "memory_limit"]
+        request = fingerprint([model, _stamp([file for file in files if file.exists()])])
+        recover(folder, prefix)
         if not self.overwrite and path.is_file() and read_json(path, []).get("bids", {}).get("request") == request:
             self.say(f"{path} is up to date.")
+            if self.report and not (folder / f"{prefix}report.html").exists():
+                load(path).save(folder, overwrite=True, prefix=prefix)
             return path
         check_destination(folder, self.overwrite, prefix)
         result = analyse(self.out / f".{prefix}checkpoint")
@@ -188,11 +207,15 @@ class _App:
     def participant(self, data: Dataset, label: str) -> Callable[[dict[str, Any]], Path]:
         def work(where: dict[str, Any]) -> Path:
             own = data.participant(label)
-            *lists, grey = astuple(own)
+            *lists, grey, notes = astuple(own)
             files = [*(file for files in lists for file in files), *map(sidecar_of, own.bold), *[grey] * bool(grey)]
 
             def analyse(checkpoint: Path) -> Any:
-                return fit(own.bold, **self._keywords(own) | self.model, **where, checkpoint=checkpoint)
+                result = fit(own.bold, **self._keywords(own) | self.model, **where, checkpoint=checkpoint)
+                result.summary["repairs"] += notes
+                for note in () if where["quiet"] else notes:
+                    self.say(note)
+                return result
 
             folder, prefix = self.out / f"sub-{label}" / "func", f"sub-{label}_{_entities(data.task, data.space)}"
             return self._run(folder, prefix, files, analyse, participant=label, task=data.task, space=data.space)
@@ -213,6 +236,8 @@ class _App:
         return keywords
 
     def groups(self, labels: list[str], task: str | None, space: str | None) -> dict[str, Callable]:
+        for folder in self.out.glob("sub-*/func"):
+            recover_all(folder)
         found = {path: read_json(path, []) for path in sorted(self.out.glob(f"sub-*/func/*_{SUMMARY}"))}
         if not (about := {path: summary["bids"] for path, summary in found.items() if "bids" in summary}):
             raise InputError(f"{self.out} has no participants' results. Run the participant level first.")
@@ -228,6 +253,11 @@ class _App:
 
         def work(name: str) -> Callable[[dict[str, Any]], Path]:
             def run(where: dict[str, Any]) -> Path:
+                asked = {found[p]["contrasts"].get(name, {}).get("expression", "nothing"): p for p in chosen}
+                if len(asked) > 1:
+                    each = "; ".join(f"{text} for sub-{about[path]['participant']}" for text, path in asked.items())
+                    raise InputError(f"The contrast is {each}. Fit them alike, or choose with --participant-label.")
+
                 def analyse(checkpoint: Path) -> Any:
                     return group(chosen, input_contrast=name, **self.model, **where, checkpoint=checkpoint)
 

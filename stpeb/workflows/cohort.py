@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -33,6 +32,8 @@ class Cohort:
     def __init__(self, effects: Any, variances: Any, dof: Any, contrast: str | None, mask: ImageLike | None) -> None:
         self.notes: list[str] = []
         self.units, self._backgrounds = "the inputs' units", list[Any]()
+        self.response_peak: float | None = None
+        self._divisors: list[float] = []
         effects, variances = options.as_list(effects), options.as_list(variances)
         dof = options.as_list(dof.tolist() if isinstance(dof, np.ndarray | np.generic) else dof)
         if any(map(_is_result, effects)):
@@ -45,6 +46,8 @@ class Cohort:
         self._effects = [Source(image, f"effect image {k}", self.notes) for k, image in enumerate(effects, 1)]
         self._variances = [Source(image, f"variance image {k}", self.notes) for k, image in enumerate(variances, 1)]
         self.names = [s.name + f" (volume {k + 1})" * (s.count > 1) for s in self._effects for k in range(s.count)]
+        self.paths = [source.path for source in self._effects]
+        options.warn_of_repeats(self.paths, self.notes)
         if len(self.names) < 2:
             raise InputError(f"--effects has {len(self.names)} image(s). Give 2 or more: 3D each, or one 4D.")
         self._dof = self._read_dof(dof)
@@ -59,13 +62,23 @@ class Cohort:
         self._stores: list[Scratch] = []
 
     def _unpack(self, items: Sequence[Any], contrast: str | None) -> tuple[list[Any], ...]:
-        rows, units = [], {}
+        rows, units, asked, peaks = [], {}, {}, []
         for item in items:
             result = item if isinstance(item, Result) else load(item)
-            maps = result.maps[pick_contrast(result, contrast, "--input-contrast", item)]
+            name = pick_contrast(result, contrast, "--input-contrast", item)
+            maps, about = result.maps[name], result.summary["contrasts"][name]
             rows.append((maps["effect"], maps["variance"], maps.get("dof", result.summary["dof"])))
-            units[result.summary["units"]] = item
+            units[result.summary["units"]] = asked[about["expression"].replace(" ", "")] = item
+            peaks.append(about.get("response_peak"))
             self._backgrounds.append(result.images["background"])
+        if len(asked) > 1:
+            each = "; ".join(f"{text} in {item}" for text, item in asked.items())
+            options.warn(f"The inputs hold different contrasts: {each}. Check that this is meant.", self.notes)
+        if all(peaks):  # otherwise a subject's timing would set its units
+            self.response_peak = float(np.median(peaks))
+            self._divisors = [peak / self.response_peak for peak in peaks]
+            if max(peaks) > 1.01 * min(peaks):
+                self.notes.append("The inputs' modelled responses peak differently; effects are for the median peak.")
         if len(units) > 1:
             (one, first), (other, second) = list(units.items())[:2]
             raise InputError(f"{first} is in {one}, but {second} is in {other}. Fit them with the same --scale.")
@@ -75,8 +88,8 @@ class Cohort:
     def _read_dof(self, items: Sequence[Any]) -> list[float | Source]:
         found: list[float | Source] = []
         for item in items:
-            if isinstance(item, int | float | np.number) or (isinstance(item, str) and is_number(item)):
-                found.append(float(str(item).replace(",", ".")))
+            if isinstance(item, int | float | np.number | str) and all(map(is_number, parts := str(item).split(","))):
+                found += map(float, parts)
             elif isinstance(item, str | os.PathLike) and Path(item).suffix.lower() in ("", ".txt", ".tsv", ".csv"):
                 table = read_table(item, self.notes)
                 column = table.find("dof")
@@ -99,9 +112,11 @@ class Cohort:
         """Fill the scratch files. Returns the Fortran-order numbers of the voxels that any input covers."""
         kinds: list[Sequence[Any]] = [self._effects, self._variances, self._dof if self._dof_images else []]
         self._stores = [Scratch(len(self.names)) for kind in kinds if kind]
-        self._voxels, scales = np.flatnonzero(self.mask.ravel("F")), []
+        self._voxels, scales = np.flatnonzero(self.mask.ravel("F")), list[float]()
         covered = np.zeros(len(self._voxels), bool)
         for name, effect, *rest in zip(self.names, *(self._values(kind) for kind in kinds if kind), strict=True):
+            if self._divisors:
+                effect, rest[0] = effect / self._divisors[len(scales)], rest[0] / self._divisors[len(scales)] ** 2
             present = np.isfinite(effect) & ((rest[0] > 0) & np.isfinite(rest[0]) if rest else effect != 0)
             present &= rest[1] >= _LEAST_DOF if len(rest) > 1 else True
             if not present.any():
@@ -128,11 +143,11 @@ class Cohort:
         if odd := [
             f"{n} ({r:.2g} times)" for n, r in zip(self.names, ratios, strict=True) if max(r, 1 / r) > _ODD_SCALE
         ]:
-            self.notes.append(
+            options.warn(
                 f"The inputs may be in different units: against the typical one, the scale is off in {', '.join(odd)}. "
-                "Convert them to one unit, or add --rescale."
+                "Convert them to one unit, or add --rescale.",
+                self.notes,
             )
-            warnings.warn(self.notes[-1], stacklevel=2)
 
     def block(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
         """Effects, variances and dof, each (voxels, inputs)."""

@@ -1,6 +1,6 @@
 """From a user's events, design table and confounds to a design matrix and its contrasts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from stpeb.errors import InputError
 from stpeb.io.confounds import read_confounds
 from stpeb.io.contrast_files import read_contrasts
 from stpeb.io.events import check_timing, read_runs
+from stpeb.io.identities import named_rows
 from stpeb.io.images import Source
 from stpeb.io.regressors import MAX_REGRESSORS, read_design, read_labels
 from stpeb.io.tables import Table, read_table
@@ -43,8 +44,7 @@ class DesignOptions:
     high_pass: Any = 128.0
 
 
-def sized_table(source: Any, rows: int, unit: str, notes: list[str]) -> Table:
-    table = read_table(source, notes)
+def sized(table: Table, rows: int, unit: str) -> Table:
     if len(table) != rows:
         raise InputError(f"{table.source} has {len(table)} rows for {rows} {unit}s. Give it one row a {unit}.")
     return table
@@ -52,15 +52,18 @@ def sized_table(source: Any, rows: int, unit: str, notes: list[str]) -> Table:
 
 def all_expressions(contrasts: Any, file: Any, columns: Sequence[str], notes: list[str]) -> dict[str, str]:
     """The contrasts of a .con file, then those given by name."""
-    given = [f"{name}={text}" for name, text in named_expressions(contrasts).items()] if contrasts else []
-    return named_expressions(([] if file is None else read_contrasts(file, columns, notes)) + given)
+    given = [f"{name}={text}" for name, text in options.contrasts(contrasts).items()]
+    read = [] if file is None else read_contrasts(file, columns, notes)
+    if read:
+        notes.append(f"The weights of --contrasts were read as: {'; '.join(read)}.")
+    return named_expressions(read + given)
 
 
 class Experiment:
     """A design and contrasts that have been checked against the images' headers."""
 
     def __init__(self, sources: Sequence[Source], given: DesignOptions, notes: list[str]) -> None:
-        self.notes, self.divisor = notes, 1.0
+        self.notes, self.divisor, self._peaks = notes, 1.0, dict[str, float]()
         events = options.as_list(given.events)
         if bool(events) == (given.design is not None):
             raise InputError("Give either --events, one file a run, or --design, a table with one row a scan.")
@@ -70,7 +73,8 @@ class Experiment:
         self.runs = self._runs(sources, given)
         self._subjects = [str(k) for k, run in enumerate(self.runs, 1) for _ in range(run.scans)]
         self._shared: dict[str, np.ndarray] = {}
-        self._task = self._from_events(events, given) if events else self._from_table(given)
+        files = [source.name for source in sources for _ in range(source.count)]
+        self._task = self._from_events(events, given) if events else self._from_table(given, files)
         self._confounds = self._read_confounds(options.as_list(given.confounds), options.words(given.confound_strategy))
         if "time" in self.covariates:
             order = sum((own := np.array(self._subjects) == label).cumsum() * own for label in set(self._subjects))
@@ -84,13 +88,20 @@ class Experiment:
         extra = within_subjects("global", global_signal, self._subjects) if "global" in self.covariates else {}
         design = build_design(self._task, self._confounds, self.runs, self.high_pass, self._shared | extra)
         model = Decomposition(design.matrix)
-        return design, {name: contrast_weights(name, e, design.names, model) for name, e in self.expressions.items()}
+        weights = {name: contrast_weights(name, e, design.names, model) for name, e in self.expressions.items()}
+        return design, {name: w * (self.response_peak(w) or self.divisor) / self.divisor for name, w in weights.items()}
+
+    def response_peak(self, weights: np.ndarray) -> float | None:
+        """The median peak of a contrast's own conditions. Its effect is the signal's change at such a peak."""
+        own = [self._peaks[name] for name, w in zip(self._task, weights, strict=False) if w and name in self._peaks]
+        return float(np.median(own)) if own else None
 
     def _runs(self, sources: Sequence[Source], given: DesignOptions) -> list[Run]:
         tr = options.number("--tr", given.tr, 1e-3, np.inf, "the repetition time in seconds")
         start = options.number("--start-time", given.start_time, -np.inf, np.inf, "a time in seconds")
         counts = [source.count for source in sources]
         if given.design is not None and tr is None:
+            options.needs("--tr", **{"--high-pass": self.high_pass not in (None, DesignOptions.high_pass)})
             return [Run(sum(counts), None)]
         if max(counts) == 1:
             sources, counts = sources[:1], [len(counts)]
@@ -116,14 +127,25 @@ class Experiment:
             )
         if clash := names.intersection(name for events in runs for name in events.modulated):
             raise InputError(f"The condition '{clash.pop()}' has the name of another's modulator. Rename it.")
-        task, self.divisor = task_regressors([e.conditions | e.modulated for e in runs], self.runs, derivatives)
+        if given.contrast_file is not None and not runs[0].is_ordered:
+            raise InputError("A .con file has weights in order, but BIDS events have no order. Use --contrast.")
+        for number, events in enumerate(runs, 1):
+            if absent := sorted(name for name in names if not len(events.conditions.get(name, ()))):
+                self.notes.append(f"Run {number} has no events of {', '.join(absent)}.")
+        both = [events.conditions | events.modulated for events in runs]
+        task, self.divisor, self._peaks = task_regressors(both, self.runs, derivatives)
         return task
 
-    def _from_table(self, given: DesignOptions) -> dict[str, np.ndarray]:
+    def _from_table(self, given: DesignOptions, files: list[str]) -> dict[str, np.ndarray]:
         unused = {"--modulator": given.modulators, "--condition-column": given.condition_column}
         unused |= {"--hrf-derivatives": given.hrf_derivatives != "none", "--start-time": given.start_time}
         options.needs("--events", **unused)
-        table = sized_table(given.design, len(self._subjects), "scan", self.notes)
+        table = sized(read_table(given.design, self.notes), len(self._subjects), "scan")
+        if (named := named_rows(table, files)) and named[1] != sorted(named[1]):
+            raise InputError(
+                f"{table.source}: column '{named[0]}' lists the scans in another order than they were given in. "
+                "Give them in the table's order; a shell puts scan10 before scan2."
+            )
         if given.subject_column is None and (found := table.find("subject")) and table.columns[found][0].isdecimal():
             self.notes.append(f"{table.source}: '{found}' is numeric, so is one covariate. See --subject-column.")
         if given.subject_column is not None:
@@ -137,8 +159,7 @@ class Experiment:
                 f"{column}_{s}": 1.0 * (np.array(self._subjects) == s) for s in dict.fromkeys(self._subjects)
             }
             table = replace(table, columns={name: cells for name, cells in table.columns.items() if name != column})
-        wanted: Mapping[str, str] = named_expressions(given.contrasts) if given.contrasts else {}
-        return read_design(table, list(wanted.values()), self.notes)
+        return read_design(table, list(options.contrasts(given.contrasts).values()), self.notes)
 
     def _read_confounds(self, tables: list[Any], strategies: list[str]) -> list[dict[str, np.ndarray]]:
         if not tables:
@@ -146,7 +167,5 @@ class Experiment:
             return [{} for _ in self.runs]
         if len(tables) != len(self.runs):
             raise InputError(f"--confounds has {len(tables)} file(s) for {len(self.runs)} run(s). Give one a run.")
-        sized = (
-            sized_table(table, run.scans, "scan", self.notes) for table, run in zip(tables, self.runs, strict=True)
-        )
-        return [read_confounds(table, self.notes, strategies) for table in sized]
+        read = (sized(read_table(t, self.notes), run.scans, "scan") for t, run in zip(tables, self.runs, strict=True))
+        return [read_confounds(table, self.notes, strategies) for table in read]

@@ -161,6 +161,7 @@ def _result(study: Study, reading: Reading, fits: Mapping[str, Posterior], share
         maps[name] = as_images(unshrunk | posterior, grid, study.space)
         named = {column: weight for column, weight in zip(design.names, weights, strict=True) if weight}
         contrasts[name] = {"expression": study.experiment.expressions[name], "weights": named, **summary}
+        contrasts[name]["response_peak"] = study.experiment.response_peak(weights)
     serial = [
         {"autocorrelation": autocorrelation(run.values, np.arange(1, 6)), "converged": run.converged}
         for run in classical.serial

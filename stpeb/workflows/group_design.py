@@ -1,5 +1,7 @@
 """From a user's design, contrast and group files to a checked group model."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +10,12 @@ from stpeb.core.decomposition import Decomposition
 from stpeb.errors import InputError
 from stpeb.flame.design import variance_groups
 from stpeb.io.contrast_files import read_f_tests
-from stpeb.io.regressors import read_design, read_groups
-from stpeb.io.tables import read_table
+from stpeb.io.identities import in_order_of, is_id_column
+from stpeb.io.regressors import read_design, read_groups, read_labels
+from stpeb.io.tables import is_number, read_table
 from stpeb.temporal.contrasts import contrast_weights, f_rows, named_expressions
 from stpeb.workflows import options
-from stpeb.workflows.experiment import all_expressions, sized_table
+from stpeb.workflows.experiment import all_expressions, sized
 
 
 class GroupDesign:
@@ -20,7 +23,7 @@ class GroupDesign:
 
     def __init__(
         self,
-        count: int,
+        inputs: Sequence[str],
         design: Any,
         groups: Any,
         contrasts: Any,
@@ -32,14 +35,15 @@ class GroupDesign:
         options.needs(
             "--contrasts FILE.con", **{"--f-contrasts": f_contrast_file is not None and contrast_file is None}
         )
-        wanted = [text for given in (contrasts, f_contrasts) if given for text in named_expressions(given).values()]
-        self.columns = {"mean": np.ones(count)} if design is None else _columns(design, count, wanted, notes)
+        count, contrasts, f_contrasts = len(inputs), options.contrasts(contrasts), options.contrasts(f_contrasts)
+        wanted = [*contrasts.values(), *f_contrasts.values()]
+        self.columns = {"mean": np.ones(count)} if design is None else _columns(design, inputs, wanted, notes)
         self.matrix, names = np.column_stack(list(self.columns.values())), list(self.columns)
         if not wanted and contrast_file is None and len(names) == 1:
             contrasts = {"mean": names[0]}
         only_f = f_contrasts and not contrasts and contrast_file is None
         t_tests = {} if only_f else all_expressions(contrasts, contrast_file, names, notes)
-        texts = [f"{name}={text}" for name, text in named_expressions(f_contrasts).items()] if f_contrasts else []
+        texts = [f"{name}={text}" for name, text in f_contrasts.items()]
         if f_contrast_file is not None:
             rows = list(all_expressions(None, contrast_file, names, []).values())
             chosen = read_f_tests(f_contrast_file, len(rows), notes)
@@ -50,7 +54,9 @@ class GroupDesign:
             parts = f_rows(text) if name in self.f_tests else [text]
             weights = np.array([contrast_weights(name, part, names, model) for part in parts])
             self.weights[name] = weights[_independent(model.estimators(weights))]
-        labels = ["1"] * count if groups is None else read_groups(read_table(groups, notes), count)
+        labels = ["1"] * count
+        if groups is not None:
+            labels = read_groups(in_order_of(read_table(groups, notes), inputs, notes), count)
         self.groups = variance_groups(self.matrix, names, labels, self.weights)
         self.basis, self.dof = model.basis, count - model.rank
 
@@ -64,8 +70,12 @@ class GroupDesign:
                 )
 
 
-def _columns(design: Any, count: int, wanted: list[str], notes: list[str]) -> dict[str, np.ndarray]:
-    table = sized_table(design, count, "input", notes)
+def _columns(design: Any, inputs: Sequence[str], wanted: list[str], notes: list[str]) -> dict[str, np.ndarray]:
+    table = sized(in_order_of(read_table(design, notes), inputs, notes), count := len(inputs), "input")
+    for column in filter(is_id_column, list(table.columns)):  # subjects' numbers are labels, never a covariate
+        if all(map(is_number, table.columns[column])):
+            labels = [f"{column}_{label}" for label in read_labels(table, column)]
+            table = replace(table, columns=table.columns | {column: labels})
     columns = read_design(table, wanted, notes)
     spanned = Decomposition(np.column_stack([np.zeros(count), *columns.values()]))
     if np.abs(spanned.residuals(np.ones(count))).max() > 1e-5:

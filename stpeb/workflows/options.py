@@ -1,11 +1,15 @@
 """Checks of the options that the Python functions and the command line share."""
 
-from collections.abc import Collection
+import warnings
+from collections import Counter
+from collections.abc import Collection, Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from stpeb.errors import InputError
+from stpeb.temporal.contrasts import named_expressions
 
 
 def choice(option: str, value: Any, allowed: Collection[str]) -> str:
@@ -60,6 +64,23 @@ def as_list(value: Any) -> list[Any]:
 def words(value: Any) -> list[str]:
     """Names from a sequence of texts, each of which may list several with commas."""
     return [word.strip() for text in as_list(value) for word in str(text).split(",") if word.strip()]
+
+
+def contrasts(value: Any) -> dict[str, str]:
+    """Expressions by name; none if none were given."""
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    return named_expressions(value) if value else {}
+
+
+def warn(message: str, notes: list[str]) -> None:
+    """A note that ``--quiet`` does not hide."""
+    notes.append(message)
+    warnings.warn(message, stacklevel=2)
+
+
+def warn_of_repeats(paths: Iterable[Path | None], notes: list[str]) -> None:
+    if twice := [str(path) for path, count in Counter(p.resolve() for p in paths if p).items() if count > 1]:
+        warn(f"{', '.join(twice)} is given more than once, and counts as independent data each time.", notes)
 
 
 def seed(value: Any) -> int:

@@ -15,7 +15,7 @@ import numpy as np
 
 from stpeb._version import __version__
 from stpeb.errors import InputError
-from stpeb.io.folders import SUMMARY, recover, staged
+from stpeb.io.folders import SUMMARY, map_name, recover_all, staged
 from stpeb.io.images import Source
 from stpeb.io.timing import read_json
 from stpeb.workflows.maps import CLUSTER_COLUMNS
@@ -68,7 +68,7 @@ class Result:
         """Write the result folder, whole or not at all, and return its path. ``prefix`` starts each file's name."""
         if not re.fullmatch(r"[\w+-]*", prefix):
             raise InputError(f"The prefix {prefix!r} cannot start a file name. Use letters, digits, _ and -.")
-        files = {_map_name(name, stat): image for name, own in self.maps.items() for stat, image in own.items()}
+        files = {map_name(name, stat): image for name, own in self.maps.items() for stat, image in own.items()}
         files |= {f"{name}.nii.gz": image for name, image in {"mask": self.mask, **self.images}.items()}
         listing = {"maps": {name: list(own) for name, own in self.maps.items()}, "images": list(self.images)}
         with staged(Path(out), overwrite, prefix) as folder:
@@ -89,10 +89,6 @@ class Result:
         return Path(out)
 
 
-def _map_name(contrast: str, stat: str) -> str:
-    return f"contrast-{contrast}_stat-{stat}_statmap.nii.gz"
-
-
 def _write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable[float]]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
@@ -105,12 +101,14 @@ def load(source: str | os.PathLike) -> Result:
     """Open a stored result: its folder or, where several share one, its ``fit.json``. Images are read on use."""
     path = Path(source)
     if path.is_dir():
-        recover(path)
+        recover_all(path)
         found = [path / SUMMARY] if (path / SUMMARY).is_file() else sorted(path.glob(f"*_{SUMMARY}"))
         if len(found) != 1:
             cause = f"holds {len(found)} results" if found else f"has no {SUMMARY}, so is no finished result"
             raise InputError(f"{path} {cause}. Give the folder or the {SUMMARY} of one.")
         path = found[0]
+    elif path.is_file() and path.suffix != ".json":
+        raise InputError(f"{path} is not a result's {SUMMARY}. Give the result's folder.")
     summary, prefix = read_json(path, []), path.name.removesuffix(SUMMARY)
     if summary.get("format") not in ("stpeb-fit", "stpeb-group"):
         raise InputError(f"{path} is not a result of stpeb. Give a folder that stpeb fit or group wrote.")
@@ -124,7 +122,7 @@ def load(source: str | os.PathLike) -> Result:
 
     try:
         files = summary.pop("files")
-        maps = {name: {stat: image(_map_name(name, stat)) for stat in own} for name, own in files["maps"].items()}
+        maps = {name: {s: image(map_name(name, s)) for s in files["maps"][name]} for name in summary["contrasts"]}
         images = {name: image(f"{name}.nii.gz") for name in files["images"]}
         with path.with_name(f"{prefix}design.tsv").open(encoding="utf-8", newline="") as file:
             header, *rows = csv.reader(file, delimiter="\t")
@@ -141,6 +139,8 @@ def pick_contrast(result: Result, name: str | None, option: str, source: Any) ->
     usable = [own for own, maps in result.maps.items() if "effect" in maps]
     if name in usable or (name is None and len(usable) == 1):
         return name or usable[0]
+    if not usable:
+        raise InputError(f"{source} has only F contrasts, which have no effect size. Fit it with a t contrast.")
     cause = "has several contrasts" if name is None else f"has no t contrast '{name}'"
     raise InputError(f"{source} {cause}. Give {option} one of: {', '.join(usable)}.")
 

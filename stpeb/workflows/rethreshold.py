@@ -2,11 +2,9 @@
 
 import os
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from stpeb.errors import InputError
 from stpeb.io.images import Source
 from stpeb.operators.grid import Grid
 from stpeb.workflows import options
@@ -36,13 +34,8 @@ def ppm(
     (probability,) = options.numbers("--probability", probability, (1,), 0, 1 - 1e-12, "a number from 0 to under 1")
     stored = source if isinstance(source, Result) else load(source)
     name = pick_contrast(stored, contrast, "--contrast", source)
-    if out is not None and not isinstance(source, Result):
-        folder = Path(source) if Path(source).is_dir() else Path(source).parent
-        if folder.resolve() == Path(out).resolve():
-            raise InputError(
-                f"--out {out} is the fit's own folder, whose other contrasts would be lost. Choose another."
-            )
     running = Running(None, None, None, None, "none", out, report, overwrite, quiet)
+    running.protect([stored.maps[name]["effect"].get_filename()])
     mask = Source(stored.mask, "mask", [])
     grid, before = Grid(mask.volume() > 0, mask.space.voxel_mm), stored.summary["contrasts"][name]
 

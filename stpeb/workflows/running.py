@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from dask.utils import parse_bytes
 from stpeb.core.scoring import Estimate, Score
 from stpeb.errors import InputError
 from stpeb.io.checkpoints import Checkpoint
-from stpeb.io.folders import check_destination
+from stpeb.io.folders import SUMMARY, check_destination
 from stpeb.spatial.model import Component
 from stpeb.spatial.prior import Prior
 from stpeb.spatial.results import SpatialFit
@@ -68,6 +68,12 @@ class Running:
         if not self._quiet:
             print(f"Note: {note}", file=sys.stderr)
 
+    def protect(self, inputs: Iterable[str | os.PathLike | None]) -> None:
+        """Refuse to replace a result whose maps are among the inputs."""
+        for path in (Path(one).resolve() for one in inputs if one):
+            if self._out is not None and path.parent == Path(self._out).resolve() and path.name.startswith("contrast-"):
+                raise InputError(f"--out {self._out} is an input's own folder; it would be lost. Choose another.")
+
     def runtime(self) -> AbstractContextManager[Runtime]:
         return open_runtime(*self._where, not self._quiet, self._memory_limit, self._checkpoint)
 
@@ -75,6 +81,8 @@ class Running:
         """Write the result. Only then are the checkpoints let go."""
         if self._out is not None:
             result.save(self._out, report=self._report, overwrite=self._overwrite)
+            for stale in sorted(Path(self._out).glob(f"ppm*/{SUMMARY}")):
+                self.say(f"{stale.parent} was made from an earlier fit.")
         if self._checkpoint:
             self._checkpoint.clear()
         for note in notes:

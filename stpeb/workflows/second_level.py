@@ -88,12 +88,13 @@ def group(
     (threshold_z,) = options.numbers("--threshold-z", threshold_z, (1,), 1.5, 10, "a z from 1.5 to 10")
     running = Running(workers, scheduler, client, memory_limit, checkpoint, out, report, overwrite, quiet)
     cohort = Cohort(effects, variances, dof, input_contrast, mask)
+    running.protect(cohort.paths)
     count, notes, space = len(cohort.names), cohort.notes, cohort.space
     method = options.choice("--method", method or ("flame1" if cohort.has_variances else "ols"), METHODS)
     options.needs("--variances", **{f"--method {method}": method != "ols" and not cohort.has_variances})
     options.needs("--method flame12 or mcmc", **{"--samples": samples and method not in ("flame12", "mcmc")})
     (chain,) = options.numbers("--samples", samples or Analysis.samples, (1,), 100, 10**6, "100 to 1,000,000")
-    model = GroupDesign(count, design, groups, contrasts, contrast_file, f_contrasts, f_contrast_file, notes)
+    model = GroupDesign(cohort.names, design, groups, contrasts, contrast_file, f_contrasts, f_contrast_file, notes)
     if method != "fixed":
         model.require_dof()
     if prior != "none" and model.dof < 2:
@@ -128,9 +129,9 @@ def group(
     fwhm = kernel_fwhm(grid, shared["residuals"], model.dof)
     if fwhm is None:
         notes.append("Under 4 residual degrees of freedom tell too little of the smoothness for cluster inference.")
-    described = {}
+    described, peak = {}, None if rescale else cohort.response_peak
     for name, own in maps.items():
-        about = {"expression": model.expressions[name], "weights": model.weights[name]}
+        about = {"expression": model.expressions[name], "weights": model.weights[name], "response_peak": peak}
         if name in model.f_tests:
             own = maps[name] = _as_f(own)
         else:

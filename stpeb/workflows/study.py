@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stpeb.core.decomposition import Decomposition
 from stpeb.errors import InputError
 from stpeb.io.images import ImageLike, Source
 from stpeb.io.masks import automatic_mask, read_grey_matter, read_mask
@@ -55,14 +56,28 @@ class Study:
             raise InputError("No image was given. Give 4D runs, or 3D scans in order.")
         for source in self.sources[1:]:
             source.require_grid(self.sources[0])
+        options.warn_of_repeats((source.path for source in self.sources), self.notes)
         self.space = self.sources[0].space
         self.experiment = Experiment(self.sources, design, self.notes)
         self.design, self.contrasts = self.experiment.design, self.experiment.contrasts
         self.scale = options.choice("--scale", scale or ("voxel" if self.design.is_series else "none"), UNITS)
         if self.scale == "proportional" and "global" in self.experiment.covariates:
             raise InputError("--scale proportional and --covariates global both remove the global signal. Give one.")
+        if self.scale in ("voxel", "grand-mean") and len(self.design.runs) > 1:
+            self._refuse_contrasts_between_runs()
         self.mask = None if mask is None else read_mask(mask, self.sources[0], self.notes)
         self.grey = read_grey_matter(gm, self.space, self.notes)
+
+    def _refuse_contrasts_between_runs(self) -> None:
+        """Scaling makes the runs' means equal, so their difference would be confidently zero."""
+        estimators = Decomposition(self.design.matrix).estimators(np.array(list(self.contrasts.values())))
+        for name, row in zip(self.contrasts, estimators, strict=True):
+            sums = np.array([row[run].sum() for run in self.design.run_slices]) / np.abs(row).sum()
+            if sums.min() < -1e-6 and sums.max() > 1e-6:
+                raise InputError(
+                    f"The contrast '{name}' compares the means of runs, which --scale {self.scale} makes equal. "
+                    "Use --scale none or proportional."
+                )
 
     def bytes_needed(self) -> float:
         """An upper estimate of the memory that `read` takes, before the mask is known."""

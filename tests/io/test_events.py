@@ -25,6 +25,10 @@ def test_conditions_come_from_any_column_or_from_none():
     assert list(events([], "stim_type", **columns).conditions) == ["2 back", "no-go"]
 
 
+def test_a_gap_does_not_rename_numbered_conditions():
+    assert list(events([], onset=[1, 5, 9], duration=[1] * 3, trial_type=[1, 2, None]).conditions) == ["1", "2"]
+
+
 def test_modulators_are_centred_within_conditions():
     notes, kinds = [], ["a", "a", "a", "b", "b"]
     found = events(notes, None, ["rt"], onset=range(5), duration=[1] * 5, trial_type=kinds, rt=[1, 3, None, 7, 7])

@@ -39,6 +39,16 @@ def break_at(failing, monkeypatch, fail):
     return step
 
 
+@pytest.mark.parametrize("name", ["design.tsv", "count.nii.gz", "contrast-x_stat-z_statmap.nii.gz"])
+def test_a_users_file_that_is_named_like_a_results_is_never_replaced(tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    if name != "design.tsv":
+        (tmp_path / "fit.json").write_text('{"files": {"maps": {"go": ["z"]}, "images": []}}')
+    with pytest.raises(InputError, match=f"{name} is no part of a result"):
+        replace(tmp_path)
+    assert (tmp_path / name).read_text() == "mine"
+
+
 def test_overwriting_replaces_the_whole_result_and_nothing_else(earlier):
     replace(earlier)
     assert contents(earlier) == NEW

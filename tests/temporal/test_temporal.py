@@ -32,7 +32,7 @@ def test_regressors_match_nilearn():
 
 def test_conditions_share_one_scale():
     events = {"a": np.array([[0.0, 0], [2, 0]]), "b": np.array([[0.0, 0]]), "c": np.array([[2.0, 0]])}
-    columns, _ = task_regressors([events], [Run(30, 1.0)])
+    columns, *_ = task_regressors([events], [Run(30, 1.0)])
     np.testing.assert_allclose(columns["a"], columns["b"] + columns["c"])
     assert columns["b"].max() == pytest.approx(1)
 

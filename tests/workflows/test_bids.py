@@ -79,3 +79,31 @@ def test_ambiguity_is_refused_with_the_choices(root, tmp_path):
             stpeb.bids(root, tmp_path / "out", **options)
     with pytest.raises(InputError, match="holds another data set"):
         stpeb.bids(root, root, task="tap")
+
+
+def test_reruns_notice_edited_files_unlike_contrasts_and_a_killed_replacement(root, tmp_path):
+    out, table, options = tmp_path / "out", tmp_path / "people.tsv", {"report": False, "quiet": True}
+    stpeb.bids(root, out, prior="voxelwise", **options)
+    summary = next(out.glob("sub-02/func/*fit.json"))
+    (aside := summary.with_name(f".stpeb-{summary.name.removesuffix('fit.json')}previous")).mkdir()
+    summary.rename(aside / summary.name)
+    table.write_text("participant_id\tage\nsub-03\t1\nsub-01\t-1\nsub-02\t0\n")
+    group = stpeb.bids(root, out, "group", design=table, contrasts="mean", **options)
+    assert stpeb.load(group.results["go"]).design["age"].tolist() == [-1, 0, 1]
+    table.write_text(table.read_text().replace("\t0", "\t0.5"))
+    assert "--overwrite" in stpeb.bids(root, out, "group", design=table, contrasts="mean", **options).failures["go"]
+
+    stpeb.bids(root, out, prior="voxelwise", participant_label=["01", "sub-01"], quiet=True)
+    assert len(list(out.glob("sub-*/func/*report.html"))) == 1
+    stpeb.bids(root, out, prior="voxelwise", participant_label="01", contrasts="go=-go", overwrite=True, **options)
+    assert "-go for sub-01" in stpeb.bids(root, out, "group", overwrite=True, **options).failures["go"]
+
+
+def test_missing_runs_and_confounds_are_recorded(root, tmp_path, capsys):
+    for path in root.glob("derivatives/fmriprep/sub-01/func/*"):
+        if "run-2" in path.name or "confounds" in path.name:
+            path.unlink()
+    stpeb.bids(root, tmp_path / "out", prior="voxelwise", report=False, jobs=2)
+    printed = capsys.readouterr().err
+    assert "sub-01 has no confounds table" in printed
+    assert "sub-01_task-tap_run-2_events.tsv has no preprocessed scans" in printed
