@@ -38,7 +38,7 @@ class Plan:
     """Tiles of ``shape`` voxels with ``modes`` each; EM windows of ``em_side`` tiles with ``em_modes`` each.
 
     ``ladder`` lists the sizes that a posterior window may have, smallest first. ``pilot`` is a small
-    window, enough to find where the signal is.
+    window, enough to find where the signal is. ``broad`` is the side and the modes of the noise's EM windows.
     """
 
     shape: Index
@@ -47,14 +47,13 @@ class Plan:
     em_modes: int
     ladder: tuple[Counts, ...]
     pilot: Counts
+    broad: tuple[int, int]
 
     def coarsened(self, stride: np.ndarray) -> "Plan":
         """Tiles of about the same size in mm, on a sparser grid, with the modes that learning a prior needs."""
-        (x, y, z), axes = (-(-np.array(self.shape) // stride)).tolist(), sum(n > 1 for n in self.shape)
-        a, b, c, d, em_modes = np.minimum(
-            (*self.pilot, _EM_MODES // 3 ** max(axes, 1)), min(x * y * z, self.modes)
-        ).tolist()
-        return Plan((x, y, z), max(a, em_modes), 3, em_modes, ((a, b, c, d),), (a, b, c, d))
+        x, y, z = (-(-np.array(self.shape) // stride)).tolist()
+        a, b, c, d, em_modes = np.minimum((*self.pilot, self.broad[1]), x * y * z).tolist()
+        return Plan((x, y, z), max(a, em_modes), self.broad[0], em_modes, ((a, b, c, d),), (a, b, c, d), self.broad)
 
 
 def make_plan(grid: Grid, noise_fwhm_mm: Triple, tile_mm: float | None, modes: int | None, blurred: bool) -> Plan:
@@ -70,17 +69,18 @@ def make_plan(grid: Grid, noise_fwhm_mm: Triple, tile_mm: float | None, modes: i
     x, y, z = np.round(tile_mm / np.array(triple(grid.voxel_mm))).clip(1, extent).astype(int).tolist()
     if modes is not None:
         count = min(modes, x * y * z)
-        return Plan((x, y, z), count, 3, count, ((count,) * 4,), (count,) * 4)
+        return Plan((x, y, z), count, 3, count, ((count,) * 4,), (count,) * 4, (3, count))
     most = min(x * y * z, _MOST_MODES)
     # Smooth data have few degrees of freedom in a tile: its own window needs few more than a neighbour's.
     smooth, ladder = x * y * z > SMOOTH_TILE_VOXELS, []
     for face in (n * 2 ** (3 - axes) for n in _FACE_MODES):
         a, b, c, d = (min(most, round(share * face)) for share in (1.6 if smooth else most, 1, 0.55, 0.25))
         ladder.append((a, b, c, d))
-    side = 2 if axes == 3 and (blurred or not smooth) else 3
-    em_modes = min(most, _EM_MODES // 3**axes if side == 3 else most // 2)
+    deep = 2, max(most // 2, 1)
+    broad = deep if axes == 3 and not smooth else (3, min(most, _EM_MODES // 3**axes))
+    side, em_modes = deep if axes == 3 and blurred else broad
     pilot = ladder[0] if smooth else (min(most, round(3.2 * ladder[1][1])), *ladder[0][1:])
-    return Plan((x, y, z), most, side, max(em_modes, 1), tuple(dict.fromkeys(ladder)), pilot)
+    return Plan((x, y, z), most, side, em_modes, tuple(dict.fromkeys(ladder)), pilot, broad)
 
 
 def explained_by_size(

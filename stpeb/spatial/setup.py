@@ -158,7 +158,8 @@ class Setup:
         components = noise_components(self.grid, self.noise_fwhm_mm)
         reduction = self.reduce(self.residuals, np.ones(self.grid.size))
         every = max(1, self.tiling.count // max(_SAMPLED_TILES, _NOISE_TILE_IMAGES // len(self.residuals)))
-        likelihood = self.likelihood(reduction, {NOISE: np.ones(self.grid.shape)}, (), components, np.s_[::every])
+        windows, unit = partition(self.tiling, self.plan.broad[0])[::every], {NOISE: np.ones(self.grid.shape)}
+        likelihood = reduction.likelihood(unit, (), separately(components), self.floor, windows, *self.plan.broad)
         estimate = likelihood.maximise(self.settings.em_tolerance, "EM for the noise")
         summary = {
             "correlation_fwhm_mm": list(self.noise_fwhm_mm),

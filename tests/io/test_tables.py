@@ -52,9 +52,7 @@ def test_two_encodings_in_one_file_do_not_split_a_condition(tmp_path, newline):
 
 
 @pytest.mark.parametrize("delimiter", "\t,;")
-@pytest.mark.parametrize(
-    ("words", "rows"), [(['"Come', "on", 'down"'], 3), (['"Come', "on"], 2), (['"a\nb"'], 1)]
-)
+@pytest.mark.parametrize(("words", "rows"), [(['"Come', "on", 'down"'], 3), (['"Come', "on"], 2), (['"a\nb"'], 1)])
 def test_a_quotation_mark_swallows_no_rows(table, delimiter, words, rows):
     lines = [["onset", "word", "duration"], *(["1", word, "2"] for word in words)]
     assert table("\n".join(map(delimiter.join, lines))).numbers("duration").tolist() == [2] * rows
