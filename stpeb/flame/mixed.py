@@ -20,7 +20,8 @@ class Weighted(NamedTuple):
         """The restricted one, up to a constant."""
         log_det = np.log(self.cov[:, 0, 0]) if self.cov.shape[1] == 1 else np.linalg.slogdet(self.cov)[1]
         log_weights = np.log(self.weights + (self.weights == 0))
-        return (log_det + (log_weights - self.weights * self.residuals**2).sum(axis=1)) / 2
+        misfit = np.einsum("vn,vn,vn->v", self.weights, self.residuals, self.residuals)
+        return (log_det + np.einsum("vn->v", log_weights) - misfit) / 2
 
 
 class Inputs:
@@ -54,9 +55,11 @@ class Inputs:
         rows = slice(None) if at is None else at
         gram = self._gram(weights) + self.unknown[rows] * (stiffness or self._stiffness[rows, None, None])
         cov = 1 / gram if gram.shape[1] == 1 else np.linalg.inv(gram)
-        effects = self.effects[rows]
-        mean = np.einsum("vij,vj->vi", cov, (weights * effects) @ self.basis)
-        return Weighted(mean, cov, weights, effects - mean @ self.basis.T)
+        mean = np.einsum("vij,vj->vi", cov, (weights * self.effects[rows]) @ self.basis)
+        return Weighted(mean, cov, weights, self.residuals(mean, rows))
+
+    def residuals(self, beta: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return self.effects[rows] - np.dot(beta, self.basis.T)  # with one regressor, @ is five times slower
 
     def fit(self, between: np.ndarray, at: np.ndarray | None = None) -> Weighted:
         return self.weighted(1 / (self.variances[slice(None) if at is None else at] + between[:, None]), at=at)

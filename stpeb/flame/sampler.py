@@ -77,7 +77,7 @@ def sweeps(
         if dof is not None and row % _SWEEPS_A_RESCALING == 0:
             # Each τ is offered a draw from its prior, so the likelihood ratio alone decides.
             scale, slack = scales[:, :, row // _SWEEPS_A_RESCALING].swapaxes(0, 1)
-            trial, squares = stated * scale, (inputs.effects - beta @ inputs.basis.T) ** 2
+            trial, squares = stated * scale, inputs.residuals(beta) ** 2
             now, then = within + between[:, None], trial + between[:, None]
             ratio = now / then
             within = np.where(np.log(ratio) + squares / now * (1 - ratio) > -2 * slack, trial, within)

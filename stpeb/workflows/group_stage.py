@@ -16,7 +16,7 @@ from stpeb.workflows.cohort import Cohort
 from stpeb.workflows.maps import position_mm
 
 BLOCK_VALUES = 150_000
-_SAMPLED_BLOCK_VOXELS = 4_000
+_SAMPLED_BLOCK_VOXELS = 8_000
 _TASKS_A_THREAD = 4
 _CLUSTER_P, _FDR = 0.05, 0.05
 
