@@ -13,7 +13,7 @@ from stpeb.flame.mixed import Inputs
 
 BURN_IN = 50
 _CELLS = 64
-_SWEEPS_A_DRAW = 200  # random numbers are drawn for this many sweeps at once
+_SWEEPS_A_DRAW = 510  # random numbers are drawn for this many at once: short draws make threads wait
 _SWEEPS_A_RESCALING = 2  # moving the τ costs most, and they add little to the Monte Carlo error
 _DEFENSIVE = 0.04  # share of the proposals spread evenly, for where uncertain first levels move the posterior
 
@@ -47,19 +47,19 @@ def sweeps(
     (voxels, n), p, proposal = inputs.effects.shape, inputs.basis.shape[1], _Proposal(inputs)
     stated = np.where(inputs.present, inputs.variances, 1.0)
     within, between, log_q = stated.copy(), np.zeros(voxels), np.zeros(voxels)
+    offers, normal = np.empty((3, _SWEEPS_A_DRAW, voxels)), np.empty((_SWEEPS_A_DRAW, voxels, p))
+    scales = np.empty((voxels, 2, _SWEEPS_A_DRAW // _SWEEPS_A_RESCALING, n * (dof is not None)), np.float32)
     state: list[np.ndarray] = []
     for sweep in range(-BURN_IN, count):
         row = (sweep + BURN_IN) % _SWEEPS_A_DRAW
         if row == 0:
-            offers, normal = np.empty((3, _SWEEPS_A_DRAW, voxels)), np.empty((_SWEEPS_A_DRAW, voxels, p))
-            scales = np.empty((voxels, 2, _SWEEPS_A_DRAW // _SWEEPS_A_RESCALING, n * (dof is not None)), np.float32)
             for voxel, rng in enumerate(streams):
                 offers[:2, :, voxel] = proposal.draw(voxel, rng.random(_SWEEPS_A_DRAW))
                 offers[2, :, voxel] = rng.standard_exponential(_SWEEPS_A_DRAW)
                 normal[:, voxel] = rng.standard_normal((_SWEEPS_A_DRAW, p))
                 if dof is not None:
-                    half = dof[voxel].astype(np.float32) / 2
-                    gamma = rng.standard_gamma(half, scales.shape[2:], np.float32)
+                    half = dof[voxel] / 2
+                    gamma = rng.standard_gamma(half, scales.shape[2:])
                     np.divide(half, np.maximum(gamma, 1e-20), out=scales[voxel, 0])
                     rng.standard_exponential(dtype=np.float32, out=scales[voxel, 1])
 
