@@ -38,4 +38,6 @@ def stack_variances(
     evaluate = partial(diagonal_score, components=components, squares=held_out[:, ::step].ravel())
     start = np.full(len(options), 1 / len(options))
     weights = fisher_scoring(evaluate, start, tolerance=1e-2, name="The pooling of voxel variances").values
-    return weights @ candidates(whole), np.tensordot(weights, options, 1)
+    pooled, without = weights @ candidates(whole), np.tensordot(weights, options, 1)
+    # The weights make up for the bias and the noise of estimates that lack a fold; the whole has less of both.
+    return pooled / np.mean(pooled / without), without

@@ -8,6 +8,7 @@ from stpeb.core.scoring import Estimate, Score
 from stpeb.operators.gaussian import LocalMean, point_spread
 from stpeb.operators.grid import Grid
 from stpeb.operators.pooling import GraphMean
+from stpeb.spatial.noise import pool_variance
 from stpeb.spatial.shares import regularised
 
 
@@ -41,6 +42,16 @@ def test_the_psf_is_recovered_from_the_residuals(rng, psf_mm):
     noise, *residuals = gallery.noise(grid, rng, 17, {tuple(np.sqrt(2) * np.array(psf_mm)): 1})
     setup, _ = gallery.spatial_fit(grid, noise, residuals, psf_fwhm_mm=None, adaptive=False, modes=6)
     np.testing.assert_allclose(setup.psf_fwhm_mm, psf_mm, rtol=0.1)
+
+
+@pytest.mark.parametrize("dof", [4, 8, 14])
+@pytest.mark.parametrize("unevenness", [0, 0.7])
+def test_new_noise_over_the_pooled_variance_has_unit_variance(rng, dof, unevenness):
+    grid = Grid(np.ones((36, 36, 30), bool), (3, 3, 3))
+    variance = np.exp(unevenness * gallery.noise(grid, rng, 1, {6: 1})[0])
+    residuals = np.sqrt(variance) * rng.standard_normal((dof, grid.size))
+    pooled, _ = pool_variance(grid, (residuals**2).mean(axis=0), dof, residuals, np.ones(grid.size))
+    assert np.mean(variance / pooled) == pytest.approx(1, abs=0.01)
 
 
 def test_graph_pooling_keeps_to_its_bank_of_a_sulcus():
