@@ -1,5 +1,7 @@
 """What stpeb raises and warns."""
 
+import warnings
+
 
 class InputError(ValueError):
     """Bad input. The message names the file or option, the cause and the remedy."""
@@ -7,3 +9,10 @@ class InputError(ValueError):
 
 class ConvergenceWarning(UserWarning):
     """An iterative estimate stopped before it met its tolerance."""
+
+
+def warn(message: str, notes: list[str]) -> None:
+    """A note that ``--quiet`` does not hide, given once."""
+    if message not in notes:
+        notes.append(message)
+        warnings.warn(message, stacklevel=2)

@@ -16,7 +16,7 @@ from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 from scipy import ndimage
 
-from stpeb.errors import InputError
+from stpeb.errors import InputError, warn
 from stpeb.operators.grid import Triple, triple
 
 ImageLike = str | os.PathLike | SpatialImage
@@ -148,11 +148,9 @@ class Source:
         if isinstance(self.image, nib.Nifti1Pair):
             if code := int(self.image.header["sform_code"]) or int(self.image.header["qform_code"]):
                 return code
-            notes.append(f"{self.name} has no orientation in its header; the maps may be mirrored.")
-            return 2
-        note = "Analyze images do not say which side is left; the maps may be mirrored."
-        if isinstance(self.image, nib.AnalyzeImage) and note not in notes:
-            notes.append(note)
+            warn(f"{self.name} has no orientation in its header; the maps may be mirrored.", notes)
+        elif isinstance(self.image, nib.AnalyzeImage):
+            warn("Analyze images do not say which side is left; the maps may be mirrored.", notes)
         return 2
 
     def volumes(self) -> Iterator[np.ndarray]:

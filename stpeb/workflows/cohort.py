@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stpeb.core.probability import KNOWN_DOF
-from stpeb.errors import InputError
+from stpeb.errors import InputError, warn
 from stpeb.io.images import ImageLike, Source
 from stpeb.io.masks import read_mask
 from stpeb.io.scratch import Scratch
@@ -73,7 +73,7 @@ class Cohort:
             self._backgrounds.append(result.images["background"])
         if len(asked) > 1:
             each = "; ".join(f"{text} in {item}" for text, item in asked.items())
-            options.warn(f"The inputs hold different contrasts: {each}. Check that this is meant.", self.notes)
+            warn(f"The inputs hold different contrasts: {each}. Check that this is meant.", self.notes)
         if all(peaks):  # otherwise a subject's timing would set its units
             self.response_peak = float(np.median(peaks))
             self._divisors = [peak / self.response_peak for peak in peaks]
@@ -143,7 +143,7 @@ class Cohort:
         if odd := [
             f"{n} ({r:.2g} times)" for n, r in zip(self.names, ratios, strict=True) if max(r, 1 / r) > _ODD_SCALE
         ]:
-            options.warn(
+            warn(
                 f"The inputs may be in different units: against the typical one, the scale is off in {', '.join(odd)}. "
                 "Convert them to one unit, or add --rescale.",
                 self.notes,

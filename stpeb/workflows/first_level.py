@@ -112,6 +112,7 @@ def fit(
     labels = None if regions is None else read_regions(regions, study.sources[0], study.notes)
     request = spatial_stage.JointRequest(labels, draws) if joint else None
 
+    running.say_new(study.notes)
     with running.runtime() as runtime:
         runtime.require_memory(study.bytes_needed(), "reading the scans")
         reading = study.read(progress=not quiet)
@@ -123,7 +124,7 @@ def fit(
         elif basis == "global":
             fits = spatial_stage.fit_global(runtime, effects, settings, gamma, study.notes)
         else:
-            fits, shared = spatial_stage.fit_local(runtime, effects, settings, gamma, request)
+            fits, shared = spatial_stage.fit_local(runtime, effects, settings, gamma, study.notes, request)
 
     is_series = study.design.is_series
     recorded = {name: name_of(value) for name, value in given.items() if name not in (*Running.KEYWORDS, "contrasts")}

@@ -1,6 +1,5 @@
 """Checks of the options that the Python functions and the command line share."""
 
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stpeb.errors import InputError
+from stpeb.errors import InputError, warn
 from stpeb.temporal.contrasts import named_expressions
 
 
@@ -70,12 +69,6 @@ def contrasts(value: Any) -> dict[str, str]:
     """Expressions by name; none if none were given."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
     return named_expressions(value) if value else {}
-
-
-def warn(message: str, notes: list[str]) -> None:
-    """A note that ``--quiet`` does not hide."""
-    notes.append(message)
-    warnings.warn(message, stacklevel=2)
 
 
 def warn_of_repeats(paths: Iterable[Path | None], notes: list[str]) -> None:

@@ -54,6 +54,7 @@ class Running:
         options.at_most_one(**{"--workers": workers, "--scheduler": scheduler, "client": client})
         self._memory_limit, self._out = _bytes(memory_limit), out
         self._report, self._overwrite, self._quiet = report, overwrite, quiet
+        self._said: set[str] = set()
         if out is not None:
             check_destination(Path(out), overwrite)
             if checkpoint is None:
@@ -67,6 +68,13 @@ class Running:
     def say(self, note: str) -> None:
         if not self._quiet:
             print(f"Note: {note}", file=sys.stderr)
+
+    def say_new(self, notes: Sequence[str]) -> None:
+        """Those not yet said. Notes on the input come first, while stopping is still cheap."""
+        for note in notes:
+            if note not in self._said:
+                self._said.add(note)
+                self.say(note)
 
     def protect(self, inputs: Iterable[str | os.PathLike | None]) -> None:
         """Refuse to replace a result whose maps are among the inputs."""
@@ -85,6 +93,5 @@ class Running:
                 self.say(f"{stale.parent} was made from an earlier fit.")
         if self._checkpoint:
             self._checkpoint.clear()
-        for note in notes:
-            self.say(note)
+        self.say_new(notes)
         return result

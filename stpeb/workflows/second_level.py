@@ -104,6 +104,7 @@ def group(
     seeds = np.random.default_rng(0).standard_normal((count, min(model.dof, RESIDUAL_IMAGES)))
     sampler = np.linalg.qr(seeds - model.basis @ (model.basis.T @ seeds))[0].T
 
+    running.say_new(notes)
     with running.runtime() as runtime, closing(cohort):
         stored = 8 * 3 * count * cohort.mask.size * (method == "peb")
         stored += 2 * THREAD_BYTES * (method in ("flame12", "mcmc"))
@@ -124,7 +125,7 @@ def group(
             images = {n: (m["effect"], m["variance"] * ratio) for n, m in maps.items() if n not in model.f_tests}
             residuals = shared["mean_square"], model.dof, shared["residuals"], np.ones(grid.size)
             spatial = spatial_stage.Effects(grid, space, images, *residuals, anatomy, method == "fixed")
-            fits, noise = spatial_stage.fit_local(runtime, spatial, settings, gamma)
+            fits, noise = spatial_stage.fit_local(runtime, spatial, settings, gamma, notes)
 
     fwhm = kernel_fwhm(grid, shared["residuals"], model.dof)
     if fwhm is None:

@@ -26,6 +26,7 @@ from stpeb.workflows.maps import CONFIDENT, Posterior, posterior_maps
 
 _PAPER_MODES, _PAPER_FWHM_MM = 64, 4.0
 _LEAST_VARIANCE_KEPT = 0.5
+_MOST_FINE_DOUBT = 0.1  # which moves the coverage of a 90% interval by about two points
 _DRAWS, _JOINT_CLUSTERS = 500, 50
 
 
@@ -95,7 +96,12 @@ def check_global(settings: Settings) -> None:
 
 
 def fit_local(
-    runtime: Runtime, effects: Effects, settings: Settings, gamma: float | None, joint: JointRequest | None = None
+    runtime: Runtime,
+    effects: Effects,
+    settings: Settings,
+    gamma: float | None,
+    notes: list[str],
+    joint: JointRequest | None = None,
 ) -> tuple[dict[str, Posterior], dict[str, Any]]:
     """Each contrast's posterior, and the summary of the noise."""
     setup = Setup(
@@ -113,9 +119,22 @@ def fit_local(
     for name, (effect, variance) in effects.images.items():
         fit = fit_contrast(setup, effect, variance / setup.pooling if effects.exact_variances else variance, name)
         posteriors[name] = posterior_maps(fit, gamma, effects.grid, effects.space)
+        if any(setup.psf_fwhm_mm) and _fine_doubt(fit) > _MOST_FINE_DOUBT:
+            notes.append(
+                f"The blur hides how much fine detail '{name}' has, so single voxels' intervals may be too narrow. "
+                "Rely on --regions, or leave out --psf-fwhm to estimate the blurred effect."
+            )
         if solver and joint:
             _add_joint(posteriors[name], solver, joint, fit, effect, effects)
     return posteriors, {"noise": setup.summary}
+
+
+def _fine_doubt(fit: SpatialFit) -> float:
+    """The standard error of the narrowest components' variance, as a share of the prior's."""
+    rows = fit.summary["hyperparameters"]
+    narrowest = min(row["fwhm_mm"] for row in rows)
+    errors = [row["standard_error"] for row in rows if row["fwhm_mm"] == narrowest]
+    return float(np.linalg.norm(errors) / sum(row["variance"] for row in rows))
 
 
 def _add_joint(

@@ -67,11 +67,12 @@ def test_analyze_pairs_warn_of_left_and_right(study):
     scans, names = nib.load("pet.nii.gz"), [f"scan{k}.hdr" for k in range(12)]
     for scan, name in zip(nib.four_to_three(scans), names, strict=True):
         nib.save(nib.AnalyzeImage(scan.get_fdata(), scan.affine), name)
-    result = quick(study, images=names)
+    with pytest.warns(UserWarning, match="mirrored"):
+        result = quick(study, images=names)
     assert repairs(result).count("which side is left") == 1
     np.testing.assert_allclose(values(result, "t"), values(quick(study), "t"), atol=1e-4)
     Path("scan3.img").unlink()
-    with pytest.raises(InputError, match=r"scan3\.img.*does not exist"):
+    with pytest.warns(UserWarning, match="mirrored"), pytest.raises(InputError, match=r"scan3\.img.*does not exist"):
         quick(study, images=names)
 
 
@@ -165,6 +166,7 @@ def test_maps_are_images_that_nilearn_plots(study):
 def test_the_pet_originals_are_the_series_mirrored(real_data):
     folder = real_data / "pet_motor"
     options = {"design": folder / "scans.tsv", "contrasts": "move=motor-baseline", "scale": "proportional"}
-    result = quick(options, images=sorted((folder / "analyze").glob("*.hdr")), quiet=True)
+    with pytest.warns(UserWarning, match="mirrored"):
+        result = quick(options, images=sorted((folder / "analyze").glob("*.hdr")), quiet=True)
     assert values(result, "t").max() == pytest.approx(10.3, abs=0.05)
     assert "which side is left" in repairs(result)
