@@ -10,6 +10,7 @@ from scipy import special
 
 _STEPS = 50
 _DOF_RANGE = (0.5, 1000.0)
+_TAIL_SWEEPS = (5, 25)  # effective sweeps behind a tail's mass: too few to use, and enough to trust
 _BINS, _BIN_REACH = 160, 8.0  # in asinh of the distance over the typical sd
 
 
@@ -61,4 +62,21 @@ def fit_mixture(means: np.ndarray, variances: np.ndarray) -> Student:
     bins = (bins + 2 * _BINS * np.arange(voxels)[:, None]).ravel()
     mass, total = (np.bincount(bins, w, voxels * 2 * _BINS).reshape(voxels, -1) for w in (None, points.ravel()))
     fit = fit_student((total / np.maximum(mass, 1))[:, :, None], mass / (2 * count))
-    return Student(centre + unit * fit.mean, unit[:, :, None] ** 2 * fit.scale, fit.dof)
+    fit = Student(centre + unit * fit.mean, unit[:, :, None] ** 2 * fit.scale, fit.dof)
+    return _with_tail(fit, means / np.sqrt(variances))
+
+
+def _with_tail(fit: Student, scores: np.ndarray) -> Student:
+    """The nearest t that has the mixture's own mass beyond zero, where the chain has seen enough of that tail.
+
+    Unequal first-level variances skew the posterior, and a t fitted to its bulk then misses z by up to 0.2.
+    """
+    mean, sd, dof = fit.mean[:, 0], np.sqrt(fit.scale[:, 0, 0]), fit.dof
+    sign, t = np.where(mean < 0, -1, 1), mean / sd
+    tails = special.ndtr(-sign[:, None] * scores)
+    effective = tails.sum(axis=1) ** 2 / np.maximum((tails**2).sum(axis=1), 1e-200)
+    own = -sign * special.stdtrit(dof, tails.mean(axis=1).clip(1e-100))
+    change = np.interp(effective, _TAIL_SWEEPS, (0, 1)) * (own - t)
+    # Location and scale share the change so that the density moves least, by Fisher's metric.
+    sd = sd * np.exp(-change * t / (t**2 + 2 * dof / (dof + 1)))
+    return Student(((t + change) * sd)[:, None], sd[:, None, None] ** 2, dof)

@@ -98,6 +98,17 @@ def test_the_sampler_matches_quadrature(rng, dof):
     assert np.median(np.abs(study.run("mcmc")["z"] - exact)) < 0.02
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("dof", [None, 4.0])
+def test_sampled_z_is_right_near_the_threshold_though_the_posterior_is_skewed(rng, dof, sign):
+    study = flame_sets.simulate(2, rng, 80)._replace(dof=dof)
+    study.effects[:] += sign * 1.2 - study.effects.mean(axis=1, keepdims=True)
+    exact, maps = flame_sets.quadrature_z(study), study.run("mcmc")
+    assert 1.5 < np.median(sign * exact) < 2.6
+    assert np.median(np.abs(maps["z"] - exact)) < 0.02
+    assert_allclose(maps["z"], t_to_z(maps["effect"] / np.sqrt(maps["variance"]), maps["dof"]))
+
+
 def test_negligible_first_level_variance_gives_students_t(rng):
     study = flame_sets.simulate(1, rng, 100)
     sampled, exact = study.run("mcmc"), study.run("ols")
