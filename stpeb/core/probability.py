@@ -52,6 +52,20 @@ def t_exceedance(mean: np.ndarray, scale: np.ndarray, dof: np.ndarray, gamma: fl
     return exceedance(t_to_z((mean - gamma) / scale, dof), np.ones(np.shape(mean)), 0.0)
 
 
+def cauchy_shrinkage(estimate: float, error: float, scale: float, dof: float = KNOWN_DOF) -> tuple[float, float]:
+    """The posterior mean and variance under a Cauchy prior of this ``scale`` about 0.
+
+    The standard ``error`` has ``dof`` degrees of freedom. An estimate of a few errors or more is hardly shrunk.
+    """
+    steps = np.sinh(np.linspace(-8, 8, 801))
+    edges = np.unique(np.r_[scale * steps, estimate + error * steps / 10])
+    values = (edges[1:] + edges[:-1]) / 2
+    log_likelihood = -(dof + 1) / 2 * np.log1p(((estimate - values) / error) ** 2 / dof)
+    chances = special.softmax(log_likelihood + np.log(np.diff(edges)) - np.log(scale**2 + values**2))
+    mean = float(chances @ values)
+    return mean, float(chances @ (values - mean) ** 2)
+
+
 def expected_false_share(ppm: np.ndarray, threshold: float) -> float:
     """The posterior false discovery rate of the voxels above ``threshold``; never over 1 − ``threshold``."""
     chosen = ppm[ppm > threshold]

@@ -1,14 +1,12 @@
 """ReML in mode space: reduce windows that do not overlap, then score them at any hyperparameters."""
 
 from collections.abc import Iterator
-from copy import copy
 from dataclasses import replace
 from functools import reduce
 from operator import add
 
 import numpy as np
 
-from stpeb.core import lapack
 from stpeb.core.likelihood import dense_score
 from stpeb.core.scoring import Score
 from stpeb.spatial.model import Components, Weights
@@ -77,17 +75,8 @@ class ReducedWindows:
         self.matrices = [np.stack(window) for window in zip(*parts, strict=True)]
         self.modes = [(np.repeat(w, count), np.tile(np.arange(count), len(w))) for w in windows]
         self.modes = [(tile[basis.present[tile, mode]], mode[basis.present[tile, mode]]) for tile, mode in self.modes]
-        self.samples = self._samples(coefficients)
+        self.samples = [coefficients[modes].astype(float) for modes in self.modes]
         self.seeds = windows.min(axis=1)
-
-    def _samples(self, coefficients: np.ndarray) -> list[np.ndarray]:
-        return [coefficients[modes].astype(float) for modes in self.modes]
-
-    def of(self, coefficients: np.ndarray) -> "ReducedWindows":
-        """The same matrices, with other data."""
-        other = copy(self)
-        other.samples = self._samples(coefficients)
-        return other
 
     def _windows(self, values: np.ndarray, floor: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each window's covariance and its free components."""
@@ -108,15 +97,6 @@ class ReducedWindows:
             probes = None if exact else np.random.default_rng(seed).choice([-1.0, 1.0], (len(samples), _PROBES))
             scores.append(dense_score(*window, samples, added_noise=floor, probes=probes))
         return reduce(add, scores)
-
-    def gradients(self, coefficients: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
-        """The part of the gradient that depends on the data, for other images: (free, images)."""
-        total = np.zeros((len(values), coefficients.shape[2]))
-        for (covariance, free), modes in zip(self._windows(values, floor), self.modes, strict=True):
-            factor = lapack.cholesky(covariance)
-            weighted = lapack.back_substitute(factor, lapack.whiten(factor, coefficients[modes].astype(float)))
-            total += 0.5 * ((free @ weighted) * weighted).sum(axis=1)
-        return total
 
     def moments(self) -> Score:
         """The least-squares fit of the components to the sample covariance, as a quadratic score."""

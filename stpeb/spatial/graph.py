@@ -1,5 +1,6 @@
 """The Dask graph: basis → reduction → EM → reconstruction. Workers do the algebra; the client adds scores."""
 
+from copy import copy
 from functools import partial, reduce
 from operator import add
 from typing import Any
@@ -72,6 +73,12 @@ class Reduction:
     def project(self, images: np.ndarray) -> Delayed:
         return self.runtime.keep([task(Basis.project, self.basis, self.runtime.put(images))])[0]
 
+    def of(self, images: np.ndarray) -> "Reduction":
+        """Other images on the same modes."""
+        other = copy(self)
+        other.coefficients = self.project(images)
+        return other
+
     def _padded(self, weights: Weights) -> Delayed:
         shared = self.space.shared_tiling
         padded = {
@@ -110,18 +117,17 @@ class Reduction:
         floor: float,
         counts: Counts,
         label: str,
-        others: Delayed | None = None,
         varied: Components = (),
     ) -> Moments:
-        """Posterior moments of every mask voxel, also for ``others`` from `project`.
+        """Posterior moments of every mask voxel.
 
         Each block is made once, for all the windows that use it.
         """
         layout, runtime = WindowLayout(self.tiling, counts), self.runtime
         padded, shared_layout = self._padded(weights), runtime.put(layout)
         shared = self.basis, padded, runtime.put(components), shared_layout
-        data = self.coefficients if others is None else delayed(np.dstack)([self.coefficients, others])
-        solve, solved, parts = partial(tile_posteriors, floor=floor, varied=varied), [], []
+        solve, data = partial(tile_posteriors, floor=floor, varied=varied), self.coefficients
+        solved, parts = [], []
         for own, near in self._columns(layout):
             runs, tasks = [near[run] for run in _runs(len(near), _TILES_A_TASK)], []
             blocks, firsts = [task(TileBlocks, *shared, tiles=run) for run in runs], [run[0] for run in runs]
@@ -159,28 +165,20 @@ class PooledLikelihood:
         self.runtime, self.floor, self.exact = runtime, floor, exact
         self._parts = runtime.keep(tasks)
 
-    def of(self, coefficients: Delayed) -> "PooledLikelihood":
-        """The likelihood of other data in the same windows."""
-        tasks = [task(ReducedWindows.of, part, coefficients) for part in self._parts]
-        return PooledLikelihood(self.runtime, tasks, self.floor, self.exact)
+    def _total(self, method: Any, **constants: Any) -> Any:
+        return reduce(add, self.runtime.gather([task(method, part, **constants) for part in self._parts]))
 
-    def _total(self, method: Any, *inputs: Delayed, **constants: Any) -> Any:
-        return reduce(add, self.runtime.gather([task(method, part, *inputs, **constants) for part in self._parts]))
+    def score(self, values: np.ndarray) -> Score:
+        return self._total(ReducedWindows.score, values=values, floor=self.floor, exact=self.exact)
 
-    def maximise(self, tolerance: float, label: str, start: np.ndarray | None = None) -> Estimate:
-        """ReML, by default from the least-squares fit to the sample covariance."""
-        if start is None:
-            moments = self._total(ReducedWindows.moments)
-            start = bounded_step(moments.gradient, moments.information, np.zeros(len(moments.gradient)))
+    def maximise(self, tolerance: float, label: str) -> Estimate:
+        """ReML, from the least-squares fit to the sample covariance."""
+        moments = self._total(ReducedWindows.moments)
+        start = bounded_step(moments.gradient, moments.information, np.zeros(len(moments.gradient)))
         with self.runtime.bar(label, unit="step") as bar:
 
             def evaluate(values: np.ndarray) -> Score:
                 bar.update()
-                return self._total(ReducedWindows.score, values=values, floor=self.floor, exact=self.exact)
+                return self.score(values)
 
             return fisher_scoring(evaluate, start, tolerance=tolerance, max_iterations=50, name=f"The {label}")
-
-    def gradient_covariance(self, coefficients: Delayed, values: np.ndarray) -> np.ndarray:
-        """How the gradient varies between the projected images."""
-        gradients = self._total(ReducedWindows.gradients, coefficients, values=values, floor=self.floor)
-        return np.atleast_2d(np.cov(gradients))

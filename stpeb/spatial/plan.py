@@ -17,8 +17,8 @@ _TILE_PER_FWHM = 1.15
 _MOST_MODES = 64
 _FACE_MODES = (7, 10, 14, 17, 20, 26, 32, 42)
 _EM_MODES = 330
-# The most modes that the prior's EM pools, by whether it is adaptive: then the local field sees to the rest.
-POOLED_MODES = {False: 150_000, True: 20_000}
+# The most modes whose likelihood is pooled, by whether the prior is adaptive: then it is only reported.
+POOLED_MODES = {False: 150_000, True: 4_000}
 
 
 def prior_widths(grid: Grid, noise_fwhm_mm: Triple, psf_fwhm_mm: Triple) -> tuple[float, ...]:
@@ -37,8 +37,8 @@ def prior_widths(grid: Grid, noise_fwhm_mm: Triple, psf_fwhm_mm: Triple) -> tupl
 class Plan:
     """Tiles of ``shape`` voxels with ``modes`` each; EM windows of ``em_side`` tiles with ``em_modes`` each.
 
-    ``ladder`` lists the sizes that a posterior window may have, smallest first. ``pilot`` is a small
-    window, enough to find where the signal is. ``broad`` is the side and the modes of the noise's EM windows.
+    ``ladder`` lists the sizes that a posterior window may have, smallest first. ``broad`` is the side
+    and the modes of the noise's EM windows.
     """
 
     shape: Index
@@ -46,14 +46,7 @@ class Plan:
     em_side: int
     em_modes: int
     ladder: tuple[Counts, ...]
-    pilot: Counts
     broad: tuple[int, int]
-
-    def coarsened(self, stride: np.ndarray) -> "Plan":
-        """Tiles of about the same size in mm, on a sparser grid, with the modes that learning a prior needs."""
-        x, y, z = (-(-np.array(self.shape) // stride)).tolist()
-        a, b, c, d, em_modes = np.minimum((*self.pilot, self.broad[1]), x * y * z).tolist()
-        return Plan((x, y, z), max(a, em_modes), self.broad[0], em_modes, ((a, b, c, d),), (a, b, c, d), self.broad)
 
 
 def make_plan(grid: Grid, noise_fwhm_mm: Triple, tile_mm: float | None, modes: int | None, blurred: bool) -> Plan:
@@ -69,7 +62,7 @@ def make_plan(grid: Grid, noise_fwhm_mm: Triple, tile_mm: float | None, modes: i
     x, y, z = np.round(tile_mm / np.array(triple(grid.voxel_mm))).clip(1, extent).astype(int).tolist()
     if modes is not None:
         count = min(modes, x * y * z)
-        return Plan((x, y, z), count, 3, count, ((count,) * 4,), (count,) * 4, (3, count))
+        return Plan((x, y, z), count, 3, count, ((count,) * 4,), (3, count))
     most = min(x * y * z, _MOST_MODES)
     # Smooth data have few degrees of freedom in a tile: its own window needs few more than a neighbour's.
     smooth, ladder = x * y * z > SMOOTH_TILE_VOXELS, []
@@ -79,8 +72,7 @@ def make_plan(grid: Grid, noise_fwhm_mm: Triple, tile_mm: float | None, modes: i
     deep = 2, max(most // 2, 1)
     broad = deep if axes == 3 and not smooth else (3, min(most, _EM_MODES // 3**axes))
     side, em_modes = deep if axes == 3 and blurred else broad
-    pilot = ladder[0] if smooth else (min(most, round(3.2 * ladder[1][1])), *ladder[0][1:])
-    return Plan((x, y, z), most, side, em_modes, tuple(dict.fromkeys(ladder)), pilot, broad)
+    return Plan((x, y, z), most, side, em_modes, tuple(dict.fromkeys(ladder)), broad)
 
 
 def explained_by_size(

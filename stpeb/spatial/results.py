@@ -15,6 +15,7 @@ class SpatialFit:
 
     ``conditional_variance`` takes the prior as known; ``variance`` adds what is in doubt about it.
     ``components`` and ``weights`` are the prior and noise that gave it; ``summary`` goes in ``fit.json``.
+    They apply to the effect less ``set_aside``, and ``mean`` includes an ``offset`` known to ``offset_sd``.
     """
 
     mean: np.ndarray
@@ -24,6 +25,9 @@ class SpatialFit:
     summary: dict[str, Any]
     components: Components = ()
     weights: Weights = field(default_factory=dict)
+    set_aside: np.ndarray | float = 0.0
+    offset: np.ndarray | float = 0.0
+    offset_sd: np.ndarray | float = 0.0
 
 
 def describe(

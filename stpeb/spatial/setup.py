@@ -1,22 +1,20 @@
 """What the contrasts of one spatial fit share: settings, tiles, modes and the noise."""
 
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from stpeb.operators.gaussian import LocalMean, point_spread
+from stpeb.operators.gaussian import point_spread
 from stpeb.operators.grid import Grid, Triple, triple
-from stpeb.operators.pooling import GraphMean
-from stpeb.spatial.coarse import Subgrid, subgrid
 from stpeb.spatial.em import partition, separately
-from stpeb.spatial.field import Pool
 from stpeb.spatial.graph import ModeSpace, PooledLikelihood, Reduction
+from stpeb.spatial.learning.adaptive import Learner
+from stpeb.spatial.learning.bands import Bands
 from stpeb.spatial.memory import bytes_needed
 from stpeb.spatial.model import NOISE, WHITE_FLOOR, Components, Weights, with_variances
 from stpeb.spatial.noise import correlation_fwhm, implied_psf, noise_components, pool_variance
-from stpeb.spatial.plan import Plan, make_plan, prior_widths
+from stpeb.spatial.plan import make_plan, prior_widths
 from stpeb.spatial.results import describe
 from stpeb.spatial.runtime import Runtime
 from stpeb.spatial.tiles import Tiling
@@ -24,9 +22,8 @@ from stpeb.spatial.tiles import Tiling
 _SINGLE_PRECISION_Z = 50.0  # float32 loses the noise under effects of more standard errors than this
 _SINGLE_PRECISION_ENERGY = 1000.0  # and its rounding nears the white floor if an average tile's Σz² is larger
 _SAMPLED_TILES = 200
-_LEAST_NULL_IMAGES, _NULL_VOXELS = 8, 2_000_000  # residual images that calibrate the local field
 _NOISE_TILE_IMAGES = 4000  # tiles × residual images that fix the noise's variances to about 0.01
-_POOLING_WIDTHS = 2.5  # the field is this much smoother than the finest detail, or it would fit the noise
+_METHOD = 2  # part of every checkpoint's key: raise it when a stage would now give another outcome
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +43,6 @@ class Settings:
     em_tolerance: float = 0.02
     double_precision: bool = False
     pool_along_grey: bool = True
-    learn_coarsely: bool = True
 
 
 class Setup:
@@ -71,9 +67,12 @@ class Setup:
         level: np.ndarray,
         grey: np.ndarray | None = None,
     ) -> None:
-        self.grid, self.settings, self.floor = grid, settings, WHITE_FLOOR
+        self.grid, self.settings = grid, settings
         pooled, self.residuals = pool_variance(grid, mean_square, dof, residuals, level)
-        self.pooling, self.null_images = pooled / mean_square, max(_LEAST_NULL_IMAGES, round(_NULL_VOXELS / grid.size))
+        self.pooling, self._sd = pooled / mean_square, np.sqrt(pooled)
+        # The adaptive prior sets each image's offset aside, because no window is wide enough to see one.
+        self._offsets = np.median(self.residuals, axis=1) * settings.adaptive
+        self.residuals -= self._offsets[:, None]
         self.noise_fwhm_mm = correlation_fwhm(grid, self.residuals)
         psf = settings.psf_fwhm_mm or implied_psf(grid, self.noise_fwhm_mm)
         self.psf_fwhm_mm = triple(psf * (np.array(grid.shape) > 1))
@@ -81,18 +80,14 @@ class Setup:
         self.shapes = {} if settings.grey_only else {"flat": np.ones(grid.shape)}
         if grey is not None:
             self.shapes["grey"] = grey.astype(float)
-        self._sd = np.sqrt(pooled)
-        self._tile(
-            runtime, make_plan(grid, self.noise_fwhm_mm, settings.tile_mm, settings.modes, any(self.psf_fwhm_mm))
-        )
-        self.identity = runtime.identify((grid, settings, mean_square, dof, residuals, level, grey))
+        self.plan = make_plan(grid, self.noise_fwhm_mm, settings.tile_mm, settings.modes, any(self.psf_fwhm_mm))
+        self._tile(runtime)
+        self.identity = runtime.identify((_METHOD, grid, settings, mean_square, dof, residuals, level, grey))
         self.noise, self.summary = runtime.remember("the noise", self.identity, self._fit_noise)
 
-    def _tile(self, runtime: Runtime, plan: Plan) -> None:
-        self.plan, self.tiling = plan, Tiling(self.grid, plan.shape, self.psf_fwhm_mm)
+    def _tile(self, runtime: Runtime) -> None:
+        plan, self.tiling = self.plan, Tiling(self.grid, self.plan.shape, self.psf_fwhm_mm)
         self.windows = partition(self.tiling, plan.em_side)
-        self.sampling = max(1, self.tiling.count // _SAMPLED_TILES)
-        self._shared: dict[tuple[int, type], PooledLikelihood] = {}
         sizes = len(self.residuals), len(self.shapes), len(self.widths)
         runtime.require_memory(bytes_needed(self.tiling, plan, *sizes, self.settings.adaptive), "the spatial model")
         amplitude = np.mean(list(self.shapes.values()), axis=0)
@@ -104,22 +99,14 @@ class Setup:
         self.space = ModeSpace(runtime, self.tiling, over_noise, triple(width), plan.modes, dtype)
 
     @cached_property
-    def coarse(self) -> "tuple[Subgrid, Setup] | None":
-        """The same model on a sparser grid, if the data are smooth enough."""
-        sub = subgrid(self.grid, self.noise_fwhm_mm, self.psf_fwhm_mm, min(self.widths))
-        if sub is None or not self.settings.learn_coarsely:
-            return None
-        twin = copy(self)
-        twin.grid, twin.shapes = sub.grid, {name: sub.weight(image) for name, image in self.shapes.items()}
-        twin.residuals, twin.pooling, twin._sd = (a[..., sub.kept] for a in (self.residuals, self.pooling, self._sd))
-        twin.floor = self.floor / sub.stride.prod()  # as much of it as a mode of the fine grid sees
-        twin._tile(self.space.runtime, self.plan.coarsened(sub.stride))
-        return sub, twin
+    def bands(self) -> Bands:
+        along_grey = "grey" in self.shapes and self.settings.pool_along_grey
+        grey = self.shapes["grey"][self.grid.mask] if along_grey else None
+        return Bands(self.grid, self.widths, self.noise_fwhm_mm, self.psf_fwhm_mm, grey)
 
-    def weights(self, sd: np.ndarray, amplitude: np.ndarray | None = None) -> Weights:
-        """The noise's S and each G, times ``amplitude``; both arguments are (voxels,)."""
-        scale = 1.0 if amplitude is None else self.grid.extend(amplitude)
-        return {NOISE: self.grid.unmask(sd), **{name: scale * g for name, g in self.shapes.items()}}
+    @cached_property
+    def learner(self) -> Learner:
+        return Learner(self.bands, self.widths, self.residuals, self._offsets)
 
     def reduce(self, images: np.ndarray, sd: np.ndarray) -> Reduction:
         squares = (images / sd) ** 2
@@ -138,28 +125,15 @@ class Setup:
         """The likelihood of the ``free`` components' variances in the ``chosen`` of `windows`."""
         windows = self.windows[chosen]
         return reduction.likelihood(
-            weights, known, separately(free), self.floor, windows, self.plan.em_side, self.plan.em_modes
+            weights, known, separately(free), WHITE_FLOOR, windows, self.plan.em_side, self.plan.em_modes
         )
-
-    def scaled_likelihood(self, reduction: Reduction, sd: np.ndarray, free: Components, every: int) -> PooledLikelihood:
-        """`likelihood` in one of ``every`` windows, for a prior whose sd is in proportion to the noise's ``sd``.
-
-        Without a PSF that sd cancels against the basis, so all contrasts share the reduced windows.
-        """
-        if any(self.psf_fwhm_mm):
-            return self.likelihood(reduction, self.weights(sd, sd), self.noise, free, np.s_[::every])
-        if (key := (every, reduction.dtype)) not in self._shared:
-            ones = np.ones(self.grid.size)
-            unit = Reduction(self.space, ones[None], ones, reduction.dtype)
-            self._shared[key] = self.likelihood(unit, self.weights(ones), self.noise, free, np.s_[::every])
-        return self._shared[key].of(reduction.coefficients)
 
     def _fit_noise(self) -> tuple[Components, dict]:
         components = noise_components(self.grid, self.noise_fwhm_mm)
         reduction = self.reduce(self.residuals, np.ones(self.grid.size))
         every = max(1, self.tiling.count // max(_SAMPLED_TILES, _NOISE_TILE_IMAGES // len(self.residuals)))
         windows, unit = partition(self.tiling, self.plan.broad[0])[::every], {NOISE: np.ones(self.grid.shape)}
-        likelihood = reduction.likelihood(unit, (), separately(components), self.floor, windows, *self.plan.broad)
+        likelihood = reduction.likelihood(unit, (), separately(components), WHITE_FLOOR, windows, *self.plan.broad)
         estimate = likelihood.maximise(self.settings.em_tolerance, "EM for the noise")
         summary = {
             "correlation_fwhm_mm": list(self.noise_fwhm_mm),
@@ -169,13 +143,3 @@ class Setup:
             **describe(components, estimate),
         }
         return with_variances(components, estimate.values), summary
-
-    @cached_property
-    def pool(self) -> tuple[Pool, float]:
-        """The average that the local field is made with, and how many independent ones the mask holds."""
-        finest = np.hypot(max(min(self.widths), self.grid.spacing_mm), max(self.psf_fwhm_mm))
-        gaussian = LocalMean(self.grid, _POOLING_WIDTHS * finest)
-        regions = float((1 / gaussian.mass).sum())
-        if "grey" in self.shapes and self.settings.pool_along_grey:
-            return GraphMean(self.grid, self.shapes["grey"][self.grid.mask], _POOLING_WIDTHS * finest), regions
-        return gaussian, regions

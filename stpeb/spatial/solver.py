@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from stpeb.spatial.graph import Reduction
+from stpeb.spatial.learning.prior import Prior, adaptive_prior, stationary_prior
 from stpeb.spatial.model import WHITE_FLOOR, variance_image
 from stpeb.spatial.plan import smallest_adequate
-from stpeb.spatial.prior import Prior, learn_prior
 from stpeb.spatial.results import SpatialFit, describe
 from stpeb.spatial.setup import Setup
 from stpeb.spatial.tiles import SMOOTH_TILE_VOXELS
@@ -17,25 +17,33 @@ from stpeb.spatial.windows import Counts
 _FIRST_TRIALS = 5  # sizes tried first; the last has twice the modes of the second
 
 
-def fit_contrast(setup: Setup, effect: np.ndarray, variance: np.ndarray, label: str = "the effect") -> SpatialFit:
-    """The posterior of θ given an effect image and its classical variance, both (voxels,)."""
-    inputs = setup.identity, effect, variance
-    return setup.space.runtime.remember(
-        f"the posterior of {label}", inputs, lambda: _fit(setup, effect, variance, label)
-    )
+def fit_contrast(
+    setup: Setup, effect: np.ndarray, variance: np.ndarray, label: str = "the effect", related: np.ndarray | None = None
+) -> SpatialFit:
+    """The posterior of θ given an effect image and its classical variance, both (voxels,).
+
+    ``related`` (any, voxels) are the study's other responses, with independent noise of unit variance.
+    """
+    others = np.empty((0, len(effect))) if related is None else related
+    fit = partial(_fit, setup, effect, variance, others, label)
+    return setup.space.runtime.remember(f"the posterior of {label}", (setup.identity, effect, variance, others), fit)
 
 
-def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, label: str) -> SpatialFit:
+def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, related: np.ndarray, label: str) -> SpatialFit:
     sd = np.sqrt(variance * setup.pooling)
     unit = float(np.median(sd))
     effect, sd = effect / unit, sd / unit
     reduction = setup.reduce(effect[None], sd)
-    learn = partial(learn_prior, setup, reduction, effect, sd, label)
-    prior = reduction.runtime.remember(f"the prior of {label}", (setup.identity, effect, sd), learn)
-    components = prior.components + setup.noise
+    learn = partial(stationary_prior, setup, reduction, sd, label)
+    if setup.settings.adaptive:
+        learn = partial(adaptive_prior, setup, reduction, effect, sd, related)
+    prior = reduction.runtime.remember(f"the prior of {label}", (setup.identity, effect, sd, related), learn)
+    reduction, components = reduction.of((effect - prior.set_aside)[None]), prior.components + prior.noise
     prior_variance = variance_image(prior.components, prior.weights)[setup.grid.mask]
     counts = _window_size(setup, reduction, prior, prior_variance, sd)
-    used = np.flatnonzero([c.variance for c in prior.components])
+    # The mean's slopes cost time. Eq. 20 needs them, and blending the tiles uses a by-product of theirs.
+    sloped = prior.covariance.any() or setup.tiling.overlap.any()
+    used = np.flatnonzero([c.variance and sloped for c in prior.components])
     moments = reduction.posterior(
         prior.weights,
         components,
@@ -61,13 +69,16 @@ def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, label: str) -> 
         },
     }
     return SpatialFit(
-        unit * mean,
-        unit**2 * (conditional + kass_steffey + prior.doubt * mean**2),
+        unit * (mean + prior.offset),
+        unit**2 * (conditional + kass_steffey + prior.doubt),
         unit**2 * conditional,
-        unit**2 * prior_variance,
+        unit**2 * (prior_variance + np.square(prior.offset)),
         summary,
         components,
         {name: unit * image for name, image in prior.weights.items()},
+        unit * prior.set_aside,
+        unit * prior.offset,
+        unit * prior.offset_sd,
     )
 
 
@@ -81,7 +92,7 @@ def _window_size(setup: Setup, reduction: Reduction, prior: Prior, variance: np.
     tiles = order[[*(int(share * len(order)) for share in typical), -1]]
     inside, variances = tiling.split(np.ones(len(sd), bool))[tiles], tiling.split(variance)[tiles]
     for tried in dict.fromkeys((ladder[:_FIRST_TRIALS], ladder)):
-        trials = reduction.trial_windows(prior.weights, prior.components + setup.noise, WHITE_FLOOR, tried, tiles)
+        trials = reduction.trial_windows(prior.weights, prior.components + prior.noise, WHITE_FLOOR, tried, tiles)
         explained = np.stack(trials, axis=1)
         size = max(
             smallest_adequate(

@@ -14,6 +14,7 @@ from stpeb.core.stacking import stack_variances
 from stpeb.operators.gaussian import LocalMean
 from stpeb.operators.grid import Grid
 from stpeb.temporal.design import Design
+from stpeb.temporal.responses import Responses, response_columns, response_directions, time_derivatives
 from stpeb.temporal.serial import fit_serial_correlation, spectra, to_cosines
 
 RESIDUAL_IMAGES = 32
@@ -35,6 +36,7 @@ class ClassicalFit:
     mean_square : (voxels,), of all ``dof`` whitened residuals
     residuals : (images, voxels), independent draws of the noise, at the task's frequencies
     residual_level : (voxels,), their variance over ``mean_square``
+    responses : see `Responses`; there are none unless the scans are a series
     serial : each run's pooled serial correlation
     checks : see `residual_checks`
     """
@@ -45,6 +47,7 @@ class ClassicalFit:
     mean_square: np.ndarray
     residuals: np.ndarray
     residual_level: np.ndarray
+    responses: Responses
     serial: tuple[Estimate, ...]
     checks: dict[str, Any]
 
@@ -65,9 +68,16 @@ def fit_classical(
             [to_cosines(series[s]) / np.sqrt(e.values @ spectra(s.stop - s.start))[:, None] for s, e in runs]
         )
 
-    model = Decomposition(whiten(design.matrix))
+    whitened, columns = whiten(design.matrix), response_columns(design)
+    model = Decomposition(whitened)
     estimators, dof = model.estimators(contrasts), len(design.matrix) - model.rank
-    free = 1 - (model.basis**2).sum(axis=1)
+    directions = response_directions(whitened, columns)
+    overlaps = estimators @ directions.T / np.linalg.norm(estimators, axis=1, keepdims=True)
+    # A response that comes early or late is not noise, so the noise at the task's frequencies is measured without it.
+    lenient = model
+    if dof - len(columns) >= max(_LEAST_BAND_DOF, dof / 2):
+        lenient = Decomposition(np.hstack([whitened, whiten(time_derivatives(design, columns))]))
+    free = 1 - (lenient.basis**2).sum(axis=1)
 
     def in_time(values: np.ndarray) -> np.ndarray:
         return (
@@ -76,28 +86,44 @@ def fit_classical(
 
     checks = residual_checks(in_time(model.residuals(whiten(sample))), in_time(model.basis))
     del sample
-    bands = _bands(design, model, estimators, free) if serial and dof >= _LEAST_BAND_DOF else np.empty((0, len(free)))
-    sampler = _residual_sampler(model, bands[-1] if len(bands) else None, min(dof, RESIDUAL_IMAGES))
+    bands = np.empty((0, len(free)))
+    if serial and dof >= _LEAST_BAND_DOF:
+        task = model.estimators(np.eye(len(design.names))[columns]) if len(columns) else estimators
+        bands = _bands(design, task, estimators, free)
+    count = min(len(free) - lenient.rank, RESIDUAL_IMAGES)
+    sampler = _residual_sampler(lenient, bands[-1] if len(bands) else None, count)
     if len(bands):
         bands[-1] = (sampler**2).sum(axis=0)
     folds = (bands[:, None] * (np.arange(len(free)) % _FOLDS == np.arange(_FOLDS)[:, None])).reshape(-1, len(free))
 
-    linear = np.vstack([estimators, sampler])
-    quadratic = np.vstack([np.full(len(free), 1 / dof), folds])
-    out = np.empty((len(linear) + len(quadratic), grid.size))
+    linear = np.vstack([estimators, sampler, directions])
+    out = np.empty((len(linear) + 1 + len(folds), grid.size))
     place = (np.cumsum(grid.mask) - 1).reshape(grid.shape).ravel("F")[voxels]
     size = max(256, _BLOCK_VALUES // len(free))
     for start in range(0, len(voxels), size):
         white = whiten(read(voxels[start : start + size]))
-        out[:, place[start : start + size]] = np.vstack([linear @ white, quadratic @ model.residuals(white) ** 2])
+        squares = model.residuals(white) ** 2
+        in_bands = folds @ (squares if lenient is model else lenient.residuals(white) ** 2)
+        out[:, place[start : start + size]] = np.vstack([linear @ white, squares.sum(axis=0) / dof, in_bands])
 
-    effect, residuals, (mean_square,), powers = np.split(out, np.cumsum([len(estimators), len(sampler), 1]))
+    ends = np.cumsum([len(estimators), len(sampler), len(directions), 1])
+    effect, residuals, responses, (mean_square,), powers = np.split(out, ends)
     levels = np.ones((len(contrasts) + 1, grid.size))
     if len(bands):
         relative = (powers / np.maximum(mean_square, 1e-300)).reshape(len(bands), _FOLDS, -1)
         levels = _band_levels(grid, relative, (folds @ free).reshape(len(bands), _FOLDS, 1))
     variance = (estimators**2).sum(axis=1)[:, None] * mean_square * levels[:-1]
-    return ClassicalFit(effect.copy(), variance, dof, mean_square.copy(), residuals.copy(), levels[-1], serial, checks)
+    return ClassicalFit(
+        effect=effect.copy(),
+        variance=variance,
+        dof=dof,
+        mean_square=mean_square.copy(),
+        residuals=residuals.copy(),
+        residual_level=levels[-1],
+        responses=Responses(responses.astype(np.float32), overlaps),
+        serial=serial,
+        checks=checks,
+    )
 
 
 def _pooled_serial(series: np.ndarray, design: Design) -> tuple[Estimate, ...]:
@@ -108,10 +134,10 @@ def _pooled_serial(series: np.ndarray, design: Design) -> tuple[Estimate, ...]:
     return tuple(fit_serial_correlation(residuals[run], design.matrix[run]) for run in design.run_slices)
 
 
-def _bands(design: Design, model: Decomposition, estimators: np.ndarray, free: np.ndarray) -> np.ndarray:
+def _bands(design: Design, task: np.ndarray, estimators: np.ndarray, free: np.ndarray) -> np.ndarray:
     """How much each whitened cosine coefficient counts for each contrast and, last, for the task as a whole."""
-    task = model.estimators(np.eye(len(design.names))[: design.n_task]) ** 2
-    power = np.vstack([estimators**2, (task / np.maximum(task.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)])
+    shares = task**2 / np.maximum((task**2).sum(axis=1, keepdims=True), 1e-300)
+    power = np.vstack([estimators**2, shares.sum(axis=0)])
     bands = np.hstack([ndimage.gaussian_filter1d(power[:, run], _BAND_SMOOTHING) for run in design.run_slices])
     return (bands + 1e-6 * bands.max(axis=1, keepdims=True) + 1e-300) * (free > 1e-6)
 

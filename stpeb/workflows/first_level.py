@@ -149,7 +149,15 @@ def _effects(study: Study, reading: Reading) -> spatial_stage.Effects:
     images = dict(zip(study.contrasts, zip(glm.effect, glm.variance, strict=True), strict=True))
     grey = study.grey.volume if study.grey else None
     return spatial_stage.Effects(
-        reading.grid, study.space, images, glm.mean_square, glm.dof, glm.residuals, glm.residual_level, grey
+        grid=reading.grid,
+        space=study.space,
+        images=images,
+        mean_square=glm.mean_square,
+        dof=glm.dof,
+        residuals=glm.residuals,
+        level=glm.residual_level,
+        grey=grey,
+        responses=glm.responses,
     )
 
 

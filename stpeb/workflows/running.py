@@ -13,8 +13,8 @@ from stpeb.core.scoring import Estimate, Score
 from stpeb.errors import InputError
 from stpeb.io.checkpoints import Checkpoint
 from stpeb.io.folders import SUMMARY, check_destination
+from stpeb.spatial.learning.prior import Prior
 from stpeb.spatial.model import Component
-from stpeb.spatial.prior import Prior
 from stpeb.spatial.results import SpatialFit
 from stpeb.spatial.runtime import Runtime
 from stpeb.workflows import options

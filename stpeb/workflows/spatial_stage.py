@@ -21,12 +21,12 @@ from stpeb.spatial.results import SpatialFit, describe
 from stpeb.spatial.runtime import Runtime
 from stpeb.spatial.setup import Settings, Setup
 from stpeb.spatial.solver import fit_contrast
+from stpeb.temporal.responses import Responses
 from stpeb.workflows import options
 from stpeb.workflows.maps import CONFIDENT, Posterior, posterior_maps
 
 _PAPER_MODES, _PAPER_FWHM_MM = 64, 4.0
 _LEAST_VARIANCE_KEPT = 0.5
-_MOST_FINE_DOUBT = 0.1  # which moves the coverage of a 90% interval by about two points
 _DRAWS, _JOINT_CLUSTERS = 500, 50
 
 
@@ -46,6 +46,7 @@ class Effects:
     level: np.ndarray
     grey: np.ndarray | None
     exact_variances: bool = False
+    responses: Responses | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,25 +117,17 @@ def fit_local(
     )
     solver = joint and JointSolver(setup, runtime.memory_bytes())
     posteriors = {}
-    for name, (effect, variance) in effects.images.items():
-        fit = fit_contrast(setup, effect, variance / setup.pooling if effects.exact_variances else variance, name)
+    for index, (name, (effect, variance)) in enumerate(effects.images.items()):
+        related = None
+        if effects.responses and settings.adaptive:
+            residual_sd = np.sqrt(effects.mean_square * effects.level * setup.pooling)
+            related = effects.responses.apart_from(index, effect / np.sqrt(variance * setup.pooling), residual_sd)
+        unpooled = variance / setup.pooling if effects.exact_variances else variance
+        fit = fit_contrast(setup, effect, unpooled, name, related)
         posteriors[name] = posterior_maps(fit, gamma, effects.grid, effects.space)
-        if any(setup.psf_fwhm_mm) and _fine_doubt(fit) > _MOST_FINE_DOUBT:
-            notes.append(
-                f"The blur hides how much fine detail '{name}' has, so single voxels' intervals may be too narrow. "
-                "Rely on --regions, or leave out --psf-fwhm to estimate the blurred effect."
-            )
         if solver and joint:
             _add_joint(posteriors[name], solver, joint, fit, effect, effects)
     return posteriors, {"noise": setup.summary}
-
-
-def _fine_doubt(fit: SpatialFit) -> float:
-    """The standard error of the narrowest components' variance, as a share of the prior's."""
-    rows = fit.summary["hyperparameters"]
-    narrowest = min(row["fwhm_mm"] for row in rows)
-    errors = [row["standard_error"] for row in rows if row["fwhm_mm"] == narrowest]
-    return float(np.linalg.norm(errors) / sum(row["variance"] for row in rows))
 
 
 def _add_joint(

@@ -1,0 +1,120 @@
+"""The adaptive prior: each of its widths has a variance that changes over the brain. docs/model.md has the method.
+
+Images here are over the noise's sd, and variances are over its variance.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stpeb.core.probability import cauchy_shrinkage
+from stpeb.core.scoring import bounded_step
+from stpeb.spatial.learning.bands import Bands
+from stpeb.spatial.learning.null import Null
+from stpeb.spatial.learning.shared_noise import SharedNoise
+from stpeb.spatial.learning.strength import band_strength
+
+_USUAL_FLOOR = 0.03  # in the finest band; it grows with the square of a band's width
+_FR = 2
+_OFFSET_SHARE = 0.03  # of the signal's variance, that a true offset is expected to have
+_SHARPENING_STEPS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class LocalPrior:
+    """What an effect image says of its own prior.
+
+    Attributes
+    ----------
+    variances : (widths, voxels), the prior variance of each width
+    image : (voxels,), the effect less its shared noise and its offset: what is left for the solver
+    offset, offset_variance : the posterior of the true offset
+    loudness : this image's noise variance over a typical residual image's
+    doubt : (voxels,), the variance that not knowing all this adds to the posterior
+    """
+
+    variances: np.ndarray
+    image: np.ndarray
+    offset: float
+    offset_variance: float
+    loudness: float
+    doubt: np.ndarray
+    converged: bool
+
+
+class Learner:
+    """What the contrasts of one study share: the bands, and how noise and signal show in them."""
+
+    def __init__(self, bands: Bands, widths_mm: tuple[float, ...], residuals: np.ndarray, offsets: np.ndarray) -> None:
+        """``residuals`` (images, voxels) have lost their ``offsets`` (images,)."""
+        self._bands, self._shared = bands, SharedNoise(bands, residuals, offsets)
+        cleaned, self._offsets = self._shared.clean_residuals()
+        self._null = Null(bands, cleaned)
+        energies, self._hidden = bands.component_energies(np.random.default_rng(0))
+        # The signal-to-noise ratio that a unit of each width's variance gives each band.
+        self._response = np.maximum(self._null.mixing @ energies, 1e-9)
+        self._floors = _USUAL_FLOOR * (2.0 ** np.arange(len(widths_mm))) ** _FR
+
+    def learn(self, image: np.ndarray, related: np.ndarray, anatomy: np.ndarray | None) -> LocalPrior:
+        """The prior of ``image`` (voxels,).
+
+        ``related`` (any, voxels) are the study's other responses, whose noise is independent of this one's.
+        ``anatomy`` (voxels,) is the prior variance that grey matter would give each neighbourhood. Both hint at
+        where signal is, as far as the image bears that out.
+        """
+        null, cleaned = self._null, self._shared.clean(image)
+        bands = self._bands.split(cleaned.image)
+        hints = np.empty((0, *bands.shape))
+        if len(related):
+            hints = null.log_energy(self._bands.mean_squares(one - np.median(one) for one in related))[None]
+        if anatomy is not None:
+            hints = np.vstack([hints, np.broadcast_to(np.log(anatomy), (1, *bands.shape))])
+        strengths = [
+            band_strength(log_energy, hints[:, k], null.by_band[k], self._bands.regions, self._floors[k])
+            for k, log_energy in enumerate(null.log_energy(bands**2))
+        ]
+        ratios, floor_sds = np.array([s.ratio for s in strengths]), np.array([s.floor_sd for s in strengths])
+        loudness = float(np.exp(np.average([np.log(s.loudness) for s in strengths], weights=null.energies)))
+
+        noise_sd = max(float(np.sqrt(np.mean(self._offsets**2))), 1e-9)
+        scale = np.sqrt(_OFFSET_SHARE * null.energies @ ratios.mean(axis=1))
+        offset, offset_variance = cauchy_shrinkage(cleaned.offset, noise_sd, scale, len(self._offsets))
+        offset_variance = max(offset_variance, noise_sd**2)
+
+        by_shrinkage = sum(s.shrinkage_sd * band for s, band in zip(strengths, bands, strict=True)) ** 2
+        unseen = loudness * self._hidden * floor_sds[0] / self._response[0, 0]
+        return LocalPrior(
+            variances=loudness * _variances(self._response, ratios, floor_sds),
+            image=cleaned.image,
+            offset=offset,
+            offset_variance=offset_variance,
+            loudness=loudness,
+            doubt=by_shrinkage + cleaned.pattern**2 + offset_variance + unseen,
+            converged=all(s.converged for s in strengths),
+        )
+
+
+def _variances(response: np.ndarray, ratios: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    """Each width's variance (widths, voxels), from each band's signal-to-noise ``ratios`` (bands, voxels)."""
+    typical = np.median(ratios, axis=1)
+    everywhere = _finest_first(response, typical, sds)[:, None] * np.minimum(ratios / typical[:, None], 1)
+    excess = np.maximum(ratios - typical[:, None], 0) + 1e-12
+    # A local excess goes to its own band's width. Richardson-Lucy steps then take back what wider ones explain.
+    totals = response.sum(axis=0)[:, None]
+    local = excess / totals
+    for _ in range(_SHARPENING_STEPS):
+        local *= response.T @ (excess / (response @ local)) / totals
+    return everywhere + local
+
+
+def _finest_first(response: np.ndarray, ratios: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    """The variances (widths,) that give these ``ratios`` ± ``sds``, with the wider ones a standard error low.
+
+    Under a blur the bands hardly tell the widths apart. Fine detail needs far more variance to give the same
+    energy, so preferring it errs towards intervals that are too wide.
+    """
+    scaled = response / sds[:, None]
+    information = scaled.T @ scaled
+    pull = 1 / np.sqrt(np.linalg.pinv(information, hermitian=True).diagonal())
+    pull[0] = 0
+    return bounded_step(scaled.T @ (ratios / sds) - pull, information, np.zeros(len(ratios)))

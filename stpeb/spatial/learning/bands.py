@@ -1,0 +1,85 @@
+"""An image as bands of detail, one for each width of the prior, and the local energy in each.
+
+This is all that the adaptive prior knows of space: smoothing, pooling, and smooth draws.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from stpeb.operators.gaussian import LocalMean, point_spread
+from stpeb.operators.grid import Grid, Triple, triple
+from stpeb.operators.pooling import GraphMean
+from stpeb.spatial.model import Component
+from stpeb.spatial.noise import overall_fwhm
+from stpeb.spatial.volume import Volume
+
+_CUT = 0.6  # a band ends at this share of the next band's width
+_POOLING = 1.4  # energy is pooled over this many times the finest detail that noise and signal have together
+_DRAWN_VOXELS = 400_000  # which measure a component's energy in each band to a few percent
+
+
+class Bands:
+    """The bands of images over a mask, finest first. They add up to the image.
+
+    Attributes
+    ----------
+    pool
+        The local average that energy is measured by. With ``grey`` (voxels,) it keeps to grey matter.
+    regions
+        About how many independent averages the mask holds.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        widths_mm: tuple[float, ...],
+        noise_fwhm_mm: Triple,
+        psf_fwhm_mm: Triple,
+        grey: np.ndarray | None = None,
+    ) -> None:
+        self._grid, self._widths_mm, self._psf_fwhm_mm = grid, widths_mm, psf_fwhm_mm
+        # A band narrower than a voxel would be empty.
+        resolved = np.maximum(widths_mm, grid.spacing_mm * np.arange(1, len(widths_mm) + 1))
+        seen = np.sqrt(resolved**2 + 2 * max(psf_fwhm_mm) ** 2)
+        self._smoothers = [LocalMean(grid, _CUT * width) for width in seen[1:]]
+        pooling_mm = _POOLING * np.hypot(seen[0], max(overall_fwhm(grid, noise_fwhm_mm), grid.spacing_mm))
+        gaussian = LocalMean(grid, pooling_mm)
+        self.regions = float((1 / gaussian.mass).sum())
+        self.pool: Callable[[np.ndarray], np.ndarray] = gaussian if grey is None else GraphMean(grid, grey, pooling_mm)
+
+    def split(self, image: np.ndarray) -> np.ndarray:
+        """(voxels,) to (bands, voxels)."""
+        ladder = np.array([image, *(smooth(image) for smooth in self._smoothers), 0 * image], np.float32)
+        return ladder[:-1] - ladder[1:]
+
+    def finest(self, image: np.ndarray) -> np.ndarray:
+        return image - self._smoothers[0](image) if self._smoothers else image
+
+    def mean_squares(self, images: Iterable[np.ndarray]) -> np.ndarray:
+        """(bands, voxels): the square of each band, averaged over the images."""
+        total, count = np.float32(0), 0
+        for count, image in enumerate(images, 1):  # noqa: B007
+            total = total + self.split(image) ** 2
+        return np.asarray(total / count)
+
+    def pool_blurred(self, variance: np.ndarray) -> np.ndarray:
+        """The local average of a variance image (x, y, z), once the PSF has spread it."""
+        everywhere = Grid(np.ones(self._grid.shape, bool), self._grid.voxel_mm)
+        spread = point_spread(self._grid, triple(np.divide(self._psf_fwhm_mm, np.sqrt(2))), source=everywhere)
+        return self.pool(spread @ variance.ravel())
+
+    def component_energies(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """What fields of unit variance, one of each width, put in each band: (bands, widths).
+
+        Also returns the share of the narrowest one's variance that the PSF hides.
+        """
+        count = int(np.clip(_DRAWN_VOXELS / self._grid.size, 1, 16))
+        energies, hidden = [], []
+        for width in self._widths_mm:
+            component, flat = Component("flat", triple(width)), np.ones(self._grid.shape)
+            volume = Volume(self._grid, self._psf_fwhm_mm, (component,), {"flat": flat})
+            fields, blurred = zip(*(volume.signal_draw(rng) for _ in range(count)), strict=True)
+            energies.append(self.mean_squares(image - np.median(image) for image in blurred).mean(axis=1))
+            hidden.append(1 - np.square(blurred).sum() / np.square(fields).sum())
+        return np.transpose(energies).astype(float), max(float(hidden[0]), 0.0)

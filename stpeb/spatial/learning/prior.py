@@ -1,0 +1,117 @@
+"""One contrast's prior, in the form that the solver takes."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stpeb.core.scoring import Estimate, nonzero_variances
+from stpeb.operators.grid import triple
+from stpeb.spatial.graph import Reduction
+from stpeb.spatial.model import NOISE, Component, Components, Weights, with_variances
+from stpeb.spatial.plan import POOLED_MODES
+from stpeb.spatial.setup import Setup
+
+_LEAST_WHITE = 0.1  # of the noise: its smoothness varies over a real brain, and a rough patch must not pass for signal
+_OUTSIDE_GREY = 0.1  # the adaptive prior's variance where there is no grey matter, over that within it
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """A prior, the noise that goes with it, and what is in doubt about them. Images are (voxels,).
+
+    Attributes
+    ----------
+    covariance : that of the components' variances, for eq. 20 of Friston 2002
+    doubt : any further variance that not knowing the prior adds to the posterior
+    set_aside : what is taken from the effect before the solver sees it
+    offset, offset_sd : the posterior of the true part of that, which is added back afterwards
+    """
+
+    components: Components
+    weights: Weights
+    estimate: Estimate
+    standard_errors: np.ndarray
+    covariance: np.ndarray
+    doubt: np.ndarray | float
+    summary: dict[str, Any]
+    noise: Components = ()
+    set_aside: np.ndarray | float = 0.0
+    offset: np.ndarray | float = 0.0
+    offset_sd: np.ndarray | float = 0.0
+
+
+def _sampled_windows(setup: Setup) -> tuple[slice, dict[str, Any]]:
+    """The windows whose likelihoods are pooled, and the summary of that."""
+    chosen = np.s_[:: -(-setup.tiling.count * setup.plan.em_modes // POOLED_MODES[setup.settings.adaptive])]
+    tiles = setup.windows[chosen]
+    return chosen, {"em_modes": setup.space.modes_used(setup.plan.em_modes, tiles[tiles < setup.tiling.count])}
+
+
+def stationary_prior(setup: Setup, reduction: Reduction, sd: np.ndarray, label: str) -> Prior:
+    """The paper's prior at its ReML estimate. A variance estimated as 0 is taken to be 0.
+
+    ``reduction`` holds the effect image, whose noise has ``sd`` (voxels,).
+    """
+    free = tuple(Component(name, triple(width)) for name in setup.shapes for width in setup.widths)
+    weights, (chosen, summary) = {NOISE: setup.grid.unmask(sd), **setup.shapes}, _sampled_windows(setup)
+    likelihood = setup.likelihood(reduction, weights, setup.noise, free, chosen)
+    estimate = likelihood.maximise(setup.settings.em_tolerance, f"EM for {label}")
+    values = nonzero_variances(estimate.values, estimate.standard_errors)
+    used, covariance = np.ix_(values > 0, values > 0), np.zeros((len(values), len(values)))
+    covariance[used] = np.linalg.pinv(estimate.score.information[used], rcond=1e-10, hermitian=True)
+    components = with_variances(free, values)
+    return Prior(components, weights, estimate, estimate.standard_errors, covariance, 0.0, summary, setup.noise)
+
+
+def adaptive_prior(
+    setup: Setup, reduction: Reduction, effect: np.ndarray, sd: np.ndarray, related: np.ndarray
+) -> Prior:
+    """Each width's G is its own local sd. ``related`` are other responses, as `Learner.learn` takes them."""
+    grid, shape, anatomy = setup.grid, np.ones(setup.grid.shape), None
+    if "grey" in setup.shapes:
+        outside = _OUTSIDE_GREY * ("flat" in setup.shapes)
+        shape = outside + (1 - outside) * setup.shapes["grey"] ** 2
+        anatomy = setup.bands.pool_blurred(shape)
+        anatomy = np.maximum(anatomy, anatomy.mean() / 2)
+    local = setup.learner.learn(effect / sd, related, anatomy)
+
+    # What a neighbourhood shows is shared among its voxels by their grey matter.
+    variances = [shape * grid.extend(sd**2 * own / (1 if anatomy is None else anatomy)) for own in local.variances]
+    means = np.array([image[grid.mask].mean() for image in variances])
+    components = tuple(
+        Component(f"local {number}", triple(width), float(mean))
+        for number, (width, mean) in enumerate(zip(setup.widths, means, strict=True), 1)
+    )
+    weights = {
+        c.weight: np.sqrt(image / c.variance, dtype=np.float32) for c, image in zip(components, variances, strict=True)
+    }
+    weights[NOISE] = grid.unmask(sd)
+    white, *smooth = setup.noise
+    noise = (replace(white, variance=max(white.variance, _LEAST_WHITE)), *smooth)
+    noise = with_variances(noise, [local.loudness * c.variance for c in noise])
+
+    set_aside = effect - sd * local.image
+    chosen, summary = _sampled_windows(setup)
+    likelihood = setup.likelihood(reduction.of(sd[None] * local.image), weights, noise, components, chosen)
+    score = likelihood.score(means)
+    estimate = Estimate(means, score, (score.log_likelihood,), local.converged)
+    field = local.variances.sum(axis=0)
+    summary |= {
+        "noise_exponent": 1,
+        "field_quantiles": {f"{q}%": np.percentile(field / field.mean(), q) for q in (1, 50, 99, 100)},
+        "loudness": local.loudness,
+    }
+    return Prior(
+        components,
+        weights,
+        estimate,
+        estimate.standard_errors,
+        covariance=np.zeros((len(means), len(means))),
+        doubt=sd**2 * local.doubt,
+        summary=summary,
+        noise=noise,
+        set_aside=set_aside,
+        offset=sd * local.offset,
+        offset_sd=sd * np.sqrt(local.offset_variance),
+    )

@@ -1,0 +1,63 @@
+"""Directions over scans in which a series may hold a response, whatever contrast is asked of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from stpeb.core.decomposition import Decomposition
+from stpeb.temporal.design import Design
+
+_DRIFT_COSINES = 3  # a run's mean and its two slowest cosines
+_MOST_RESPONSES = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """Estimates that span the task's effects, whose noise is independent and as large as a residual image's.
+
+    Attributes
+    ----------
+    images : (responses, voxels)
+    overlaps : (contrasts, responses), the correlation of each effect's noise with theirs
+    """
+
+    images: np.ndarray
+    overlaps: np.ndarray
+
+    def apart_from(self, contrast: int, z: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """What they hold besides a contrast's effect, as (any, voxels) with independent noise of unit variance.
+
+        ``z`` is that effect over its noise's sd, and ``sd`` that of a residual image.
+        """
+        overlap = self.overlaps[contrast]
+        variances, directions = np.linalg.eigh(np.eye(len(overlap)) - np.outer(overlap, overlap))
+        kept = variances > 0.05  # the rest is the effect itself
+        whitener = (directions[:, kept] / np.sqrt(variances[kept])).T
+        return (whitener @ (self.images / sd - np.outer(overlap, z))).astype(np.float32)
+
+
+def response_columns(design: Design) -> np.ndarray:
+    """The numbers of a series' task columns, less any means and drifts that a design table holds."""
+    if not design.is_series:
+        return np.empty(0, int)
+    task = design.matrix[:, : design.n_task]
+    cosines = [fft.dct(task[run], norm="ortho", axis=0) for run in design.run_slices]
+    fast = sum((run[_DRIFT_COSINES:] ** 2).sum(axis=0) for run in cosines)
+    return np.flatnonzero(fast > 0.01 * (task**2).sum(axis=0))
+
+
+def time_derivatives(design: Design, columns: np.ndarray) -> np.ndarray:
+    """What responses that come early or late leave unexplained: (scans, columns)."""
+    runs = [design.matrix[run][:, columns] for run in design.run_slices]
+    return np.vstack([np.gradient(run, axis=0) if len(run) > 1 else 0 * run for run in runs])
+
+
+def response_directions(whitened: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Orthonormal rows (responses, scans) that span the estimators of these columns of the whitened design.
+
+    Of many, those are kept in which the design has most power.
+    """
+    own = Decomposition(np.delete(whitened, columns, axis=1)).residuals(whitened[:, columns])
+    vectors, sizes, _ = np.linalg.svd(own, full_matrices=False)
+    return vectors[:, sizes > 1e-6 * np.linalg.norm(whitened[:, columns])][:, :_MOST_RESPONSES].T
