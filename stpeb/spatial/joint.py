@@ -1,6 +1,7 @@
 """The whole volume's modes as one block-sparse system: exact evidence, and draws from the joint posterior."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -62,13 +63,24 @@ def block_columns(
     return sparse.csc_array((np.concatenate(values), np.concatenate(rows), starts), shape)
 
 
+class Plateau(NamedTuple):
+    """What the data say of a further, even rise of θ over some voxels.
+
+    ``missed`` (those voxels,) is the share of such a rise that the posterior mean lacks.
+    """
+
+    height: float
+    error: float
+    missed: np.ndarray
+
+
 class JointPosterior:
     """θ given all the modes at once, with the prior and the noise taken as known."""
 
     def __init__(self, basis: Basis, volume: Volume, factor: SparseFactor, floor: float, effect: np.ndarray) -> None:
         self._basis, self._volume, self._floor = basis, volume, floor
         self.factor = factor
-        z = self._project(effect[None])
+        z = self._z = self._project(effect[None])
         self.mean = next(self._filtered(z))
         # A mode is a unit vector over the noise sd. This term makes the density one of the data in their
         # own units, exactly so when all modes are kept.
@@ -89,15 +101,26 @@ class JointPosterior:
         for image in basis.tiling.join(basis.vectors.swapaxes(1, 2) @ alpha).T:
             yield volume.spread(volume.psf.T @ image)[volume.inner.mask.ravel()]
 
-    def average(self, voxels: np.ndarray) -> tuple[float, float]:
-        """The posterior mean and sd of θ averaged over some of the mask's voxels."""
-        weights = np.zeros(len(self.mean))
-        weights[voxels] = 1 / len(voxels)
-        latent = self._volume.inner.unmask(weights).ravel()
+    def _indicator(self, voxels: np.ndarray) -> np.ndarray:
+        chosen = np.zeros(len(self.mean))
+        chosen[voxels] = 1
+        return self._volume.inner.unmask(chosen).ravel()
+
+    def average_variances(self, voxels: np.ndarray) -> tuple[float, float]:
+        """The prior and the posterior variance of θ averaged over some of the mask's voxels."""
+        latent = self._indicator(voxels) / len(voxels)
         spread = self._volume.spread(latent)
         z = self._project((self._volume.psf @ spread)[None])
-        variance = latent @ spread - z[:, 0] @ self.factor.solve(z)[:, 0]
-        return float(weights @ self.mean), float(np.sqrt(max(variance, 0)))
+        prior = float(latent @ spread)
+        return prior, max(prior - float(z[:, 0] @ self.factor.solve(z)[:, 0]), 0.0)
+
+    def plateau(self, voxels: np.ndarray) -> Plateau:
+        """By generalised least squares, with the rest of θ as noise."""
+        seen = self._project((self._volume.psf @ self._indicator(voxels))[None])
+        weights = self.factor.solve(seen)[:, 0]
+        precision = max(float(weights @ seen[:, 0]), 1e-300)
+        missed = 1 - next(self._filtered(seen))[voxels]
+        return Plateau(float(weights @ self._z[:, 0]) / precision, precision**-0.5, missed)
 
     def draws(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Each draw is the mean plus the error that the same estimator makes on data from the model."""

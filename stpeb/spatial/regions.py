@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
+from stpeb.core.probability import cauchy_shrinkage
 from stpeb.core.sparse_factor import SparseFactor, cholmod
 from stpeb.errors import InputError
 from stpeb.operators.grid import triple
@@ -57,17 +58,51 @@ class JointSolver:
         self.space = ModeSpace(setup.space.runtime, tiling, np.ones(setup.grid.size), side_mm, count)
 
     def solve(
-        self, fit: SpatialFit, effect: np.ndarray, regions: Sequence[np.ndarray], gamma: float, draws: int, keep: bool
+        self,
+        fit: SpatialFit,
+        effect: np.ndarray,
+        regions: Sequence[np.ndarray],
+        gamma: float,
+        draws: int,
+        keep: bool,
+        named: int = 0,
     ) -> JointFit:
-        """``regions`` are arrays of voxel numbers."""
+        """``regions`` are arrays of voxel numbers. Each of the first ``named`` may respond as a whole."""
         grid, runtime = self.setup.grid, self.space.runtime
         reduction = Reduction(self.space, effect[None], fit.weights[NOISE][grid.mask], np.float64)
         volume = Volume(grid, self.setup.psf_fwhm_mm, fit.components, fit.weights)
         # The factor cannot travel, so one task makes it and does all that needs it.
         lower = reduction.whole_matrix(fit.weights, fit.components, WHITE_FLOOR)
-        inputs = map(runtime.put, (volume, effect, tuple(regions)))
-        whole = task(_solve, reduction.basis, lower, *inputs, gamma=gamma, draws=draws, keep=keep)
+        offset = np.array([np.broadcast_to(image, grid.size) for image in (fit.offset, fit.offset_sd)])
+        inputs = map(runtime.put, (volume, effect - fit.set_aside, offset, tuple(regions)))
+        whole = task(_solve, reduction.basis, lower, *inputs, named=named, gamma=gamma, draws=draws, keep=keep)
         return runtime.gather([whole], "Joint solution")[0]
+
+
+class _Region:
+    """A set of voxels' posterior, beyond the joint one: ``shift`` ± ``doubt`` (voxels,), which is one draw for all.
+
+    A prior made of smooth bumps flattens a region that responds as a whole. So a region that the user ``named``
+    gets an even rise of its own, under a Cauchy prior as wide as the prior of its mean. A cluster gets none,
+    because it was drawn around what the data showed.
+    """
+
+    def __init__(self, joint: JointPosterior, voxels: np.ndarray, named: bool) -> None:
+        self.voxels, self.shift, self.doubt = voxels, np.zeros(len(voxels)), np.zeros(len(voxels))
+        prior_variance, self.variance = joint.average_variances(voxels)
+        if named and prior_variance > 0:
+            plateau = joint.plateau(voxels)
+            height, variance = cauchy_shrinkage(plateau.height, plateau.error, np.sqrt(prior_variance))
+            self.shift, self.doubt = height * plateau.missed, np.sqrt(variance) * plateau.missed
+
+    def least(self, draw: np.ndarray, rng: np.random.Generator) -> float:
+        return float((draw[self.voxels] + self.shift + rng.standard_normal() * self.doubt).min())
+
+    def row(self, mean: np.ndarray, offset_sd: np.ndarray, gamma: float) -> dict[str, float]:
+        average = float((mean[self.voxels] + self.shift).mean())
+        sd = float(np.sqrt(self.variance + self.doubt.mean() ** 2 + offset_sd[self.voxels].mean() ** 2))
+        chance = float(special.ndtr((average - gamma) / sd) if sd else average > gamma)
+        return {"voxels": len(self.voxels), "mean": average, "sd": sd, "p_mean": chance}
 
 
 def _solve(
@@ -75,22 +110,27 @@ def _solve(
     lower: sparse.csc_array,
     volume: Volume,
     effect: np.ndarray,
-    regions: Sequence[np.ndarray],
+    offset: np.ndarray,
+    sets: Sequence[np.ndarray],
     *,
+    named: int,
     gamma: float,
     draws: int,
     keep: bool,
 ) -> JointFit:
-    factor = SparseFactor(lower)
+    """``offset`` (2, voxels) is the mean and sd of what the effect has lost, and θ gets back."""
+    factor, (offset_mean, offset_sd) = SparseFactor(lower), offset
     joint = JointPosterior(basis, volume, factor, WHITE_FLOOR, effect)
-    above, kept = np.zeros(len(regions)), []
+    regions = [_Region(joint, voxels, number < named) for number, voxels in enumerate(sets)]
+    above, kept, rng = np.zeros(len(regions)), [], np.random.default_rng(1)
     for draw in joint.draws(draws if keep or regions else 0, np.random.default_rng(0)):
-        above += [draw[voxels].min() > gamma for voxels in regions]
+        draw += offset_mean + rng.standard_normal() * offset_sd
+        above += [region.least(draw, rng) > gamma for region in regions]
         kept += [draw.astype(np.float32)] * keep
-    rows = []
-    for voxels, count in zip(regions, above, strict=True):
-        mean, sd = joint.average(voxels)
-        chance = float(special.ndtr((mean - gamma) / sd) if sd else mean > gamma)
-        rows.append({"voxels": len(voxels), "mean": mean, "sd": sd, "p_mean": chance, "p_every": count / draws})
+    mean = joint.mean + offset_mean
+    rows = [
+        {**region.row(mean, offset_sd, gamma), "p_every": count / draws}
+        for region, count in zip(regions, above, strict=True)
+    ]
     images = np.array(kept) if keep else None
-    return JointFit(joint.mean, joint.log_evidence, lower.shape[0], factor.library, rows, images)
+    return JointFit(mean, joint.log_evidence, lower.shape[0], factor.library, rows, images)

@@ -120,7 +120,7 @@ def fit(
             study.notes.append(f"Regions {', '.join(map(str, lost))} lie outside the mask, and were left out.")
         effects, shared = _effects(study, reading), dict[str, Any]()
         if prior == "voxelwise":
-            fits = spatial_stage.fit_voxelwise(effects, gamma, estimate_mean, taylor)
+            fits = spatial_stage.fit_voxelwise(effects, gamma, estimate_mean, taylor, study.notes)
         elif basis == "global":
             fits = spatial_stage.fit_global(runtime, effects, settings, gamma, study.notes)
         else:

@@ -9,11 +9,12 @@ import numpy as np
 from dask.delayed import delayed
 
 from stpeb.core.clusters import clusters
+from stpeb.core.probability import KNOWN_DOF
 from stpeb.core.scoring import nonzero_variances
 from stpeb.errors import InputError
 from stpeb.hierarchy.voxelwise import pooled_prior, shrink
 from stpeb.io.images import Space
-from stpeb.operators.grid import Grid, triple
+from stpeb.operators.grid import Grid, Triple, triple
 from stpeb.spatial.global_modes import GlobalModes
 from stpeb.spatial.model import NOISE, Component
 from stpeb.spatial.regions import JointSolver
@@ -23,6 +24,7 @@ from stpeb.spatial.setup import Settings, Setup
 from stpeb.spatial.solver import fit_contrast
 from stpeb.temporal.responses import Responses
 from stpeb.workflows import options
+from stpeb.workflows.conflict import check_prior
 from stpeb.workflows.maps import CONFIDENT, Posterior, posterior_maps
 
 _PAPER_MODES, _PAPER_FWHM_MM = 64, 4.0
@@ -47,6 +49,14 @@ class Effects:
     grey: np.ndarray | None
     exact_variances: bool = False
     responses: Responses | None = None
+
+    def noise_draws(self, name: str) -> np.ndarray:
+        """(images, voxels): the residual images, as large as the noise of this contrast's effect."""
+        return self.residuals * np.sqrt(self.images[name][1] / self.mean_square / self.level)
+
+    def check_prior(self, name: str, posterior: Posterior, psf_fwhm_mm: Triple, notes: list[str]) -> None:
+        dof = KNOWN_DOF if self.exact_variances else self.dof
+        check_prior(name, posterior, (*self.images[name], dof), self.grid, self.space, psf_fwhm_mm, notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +135,10 @@ def fit_local(
         unpooled = variance / setup.pooling if effects.exact_variances else variance
         fit = fit_contrast(setup, effect, unpooled, name, related)
         posteriors[name] = posterior_maps(fit, gamma, effects.grid, effects.space)
+        if not settings.adaptive:
+            effects.check_prior(name, posteriors[name], setup.psf_fwhm_mm, notes)
         if solver and joint:
-            _add_joint(posteriors[name], solver, joint, fit, effect, effects)
+            _add_joint(posteriors[name], solver, joint, fit, name, effects)
     return posteriors, {"noise": setup.summary}
 
 
@@ -135,16 +147,22 @@ def _add_joint(
     solver: JointSolver,
     request: JointRequest,
     fit: SpatialFit,
-    effect: np.ndarray,
+    name: str,
     effects: Effects,
 ) -> None:
-    mask = effects.grid.mask
+    mask, (effect, _) = effects.grid.mask, effects.images[name]
     labels = np.zeros(len(effect), int) if request.labels is None else request.labels[mask]
     present = np.unique(labels[labels != 0]).tolist()
     found = clusters(mask, posterior.maps["ppm"] > CONFIDENT)[:_JOINT_CLUSTERS]
     sets: Sequence[np.ndarray] = [*(np.flatnonzero(labels == label) for label in present), *found]
     draws = request.draws or _DRAWS
-    joint = solver.solve(fit, effect, sets, posterior.summary["gamma"], draws, keep=bool(request.draws))
+    named = len(present) if solver.setup.settings.adaptive else 0
+    joint = solver.solve(fit, effect, sets, posterior.summary["gamma"], draws, bool(request.draws), named)
+    noise = effects.noise_draws(name)
+    for row, voxels in zip(joint.regions[: len(present)], sets, strict=False):
+        row["unshrunk_mean"] = effect[voxels].mean()
+        row["unshrunk_se"] = np.sqrt(np.mean(noise[:, voxels].mean(axis=1) ** 2))
+        row["unshrunk_dof"] = len(noise)
     peaks = np.argwhere(mask)[[voxels[posterior.maps["logodds"][voxels].argmax()] for voxels in found]]
     positions = nib.affines.apply_affine(effects.space.affine, peaks)
     regions, rest = joint.regions[: len(present)], joint.regions[len(present) :]
@@ -161,7 +179,7 @@ def _add_joint(
         posterior.maps["draws"] = joint.draws
 
 
-def fit_voxelwise(effects: Effects, gamma: float | None, estimate_mean: bool, taylor: bool) -> dict[str, Posterior]:
+def fit_voxelwise(effects: Effects, gamma: float | None, estimate_mean: bool, taylor: bool, notes: list[str]) -> dict[str, Posterior]:
     """Friston and Penny (2003), one contrast at a time: the other regressors have flat priors."""
     posteriors, unit = {}, np.ones((1, 1))
     for name, (effect, variance) in effects.images.items():
@@ -175,6 +193,7 @@ def fit_voxelwise(effects: Effects, gamma: float | None, estimate_mean: bool, ta
         spread = fit.sd(1, taylor=taylor) ** 2
         posterior = SpatialFit(fit.mean[0], spread, spread, prior, summary)
         posteriors[name] = posterior_maps(posterior, gamma, effects.grid, effects.space)
+        effects.check_prior(name, posteriors[name], triple(0), notes)
     return posteriors
 
 
@@ -186,16 +205,18 @@ def fit_global(
     (width,) = settings.prior_fwhm_mm or (_PAPER_FWHM_MM,)
     psf = triple(np.array(settings.psf_fwhm_mm) * (np.array(grid.shape) > 1))
     modes = delayed(GlobalModes)(runtime.put(grid), runtime.put(grey), width, psf, settings.modes or _PAPER_MODES)
-    tasks = []
-    for effect, variance in effects.images.values():
-        draws = effects.residuals * np.sqrt(variance / effects.mean_square / effects.level)
-        tasks.append(modes.fit(runtime.put(effect), runtime.put(draws)))
+    tasks = [
+        modes.fit(runtime.put(effect), runtime.put(effects.noise_draws(name)))
+        for name, (effect, _) in effects.images.items()
+    ]
     fits = runtime.gather(tasks, "Global modes")
     if (kept := fits[0].summary["modes"]["variance_kept"]) < _LEAST_VARIANCE_KEPT:
         notes.append(
             f"The global modes keep only {kept:.1%} of the prior's variance, so the intervals are too narrow. "
             "Use a smaller --mask, more --modes, or --basis local."
         )
-    return {
-        name: posterior_maps(fit, gamma, grid, effects.space) for name, fit in zip(effects.images, fits, strict=True)
-    }
+    posteriors = {}
+    for name, fit in zip(effects.images, fits, strict=True):
+        posteriors[name] = posterior_maps(fit, gamma, grid, effects.space)
+        effects.check_prior(name, posteriors[name], psf, notes)
+    return posteriors

@@ -15,9 +15,11 @@ from stpeb.spatial.learning.shared_noise import SharedNoise
 from stpeb.spatial.learning.strength import band_strength
 
 _USUAL_FLOOR = 0.03  # in the finest band; it grows with the square of a band's width
-_FR = 2
 _OFFSET_SHARE = 0.03  # of the signal's variance, that a true offset is expected to have
-_SHARPENING_STEPS = 3
+_TYPICAL_RANGE = 1.5  # up to this many times a band's typical ratio, signal has the widths that it has elsewhere
+_WIDTH_COST = 0.3  # in signal-to-noise ratio, of a unit of variance: it keeps peaks from widths that the data cannot see
+_SHARPENING_STEPS = 10
+_HIDDEN_DOUBT = 0.3  # of the variance that a PSF hides: nothing can check that the prior has it in the right place
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,7 @@ class Learner:
         energies, self._hidden = bands.component_energies(np.random.default_rng(0))
         # The signal-to-noise ratio that a unit of each width's variance gives each band.
         self._response = np.maximum(self._null.mixing @ energies, 1e-9)
-        self._floors = _USUAL_FLOOR * (2.0 ** np.arange(len(widths_mm))) ** _FR
+        self._floors = _USUAL_FLOOR * 4.0 ** np.arange(len(widths_mm))
 
     def learn(self, image: np.ndarray, related: np.ndarray, anatomy: np.ndarray | None) -> LocalPrior:
         """The prior of ``image`` (voxels,).
@@ -81,10 +83,16 @@ class Learner:
         offset, offset_variance = cauchy_shrinkage(cleaned.offset, noise_sd, scale, len(self._offsets))
         offset_variance = max(offset_variance, noise_sd**2)
 
+        typical = 1 / np.mean(1 / (1 + ratios), axis=1) - 1
+        even = _finest_first(self._response, typical, floor_sds)
+        relative = np.minimum(ratios / typical[:, None], _TYPICAL_RANGE)
+        excess = np.maximum(ratios - typical[:, None] * relative, 0) * self._bands.concentration(cleaned.image)
+        variances = even[:, None] * relative + _local_variances(self._response, excess + 1e-12)
+
         by_shrinkage = sum(s.shrinkage_sd * band for s, band in zip(strengths, bands, strict=True)) ** 2
-        unseen = loudness * self._hidden * floor_sds[0] / self._response[0, 0]
+        unseen = loudness * self._hidden * (floor_sds[0] / self._response[0, 0] + _HIDDEN_DOUBT * even[0])
         return LocalPrior(
-            variances=loudness * _variances(self._response, ratios, floor_sds),
+            variances=loudness * variances,
             image=cleaned.image,
             offset=offset,
             offset_variance=offset_variance,
@@ -94,17 +102,16 @@ class Learner:
         )
 
 
-def _variances(response: np.ndarray, ratios: np.ndarray, sds: np.ndarray) -> np.ndarray:
-    """Each width's variance (widths, voxels), from each band's signal-to-noise ``ratios`` (bands, voxels)."""
-    typical = np.median(ratios, axis=1)
-    everywhere = _finest_first(response, typical, sds)[:, None] * np.minimum(ratios / typical[:, None], 1)
-    excess = np.maximum(ratios - typical[:, None], 0) + 1e-12
-    # A local excess goes to its own band's width. Richardson-Lucy steps then take back what wider ones explain.
-    totals = response.sum(axis=0)[:, None]
-    local = excess / totals
+def _local_variances(response: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    """Each width's variance (widths, voxels), from each band's signal-to-noise ``ratios`` (bands, voxels).
+
+    A band's ratio goes to its own width. Richardson-Lucy steps then take back what wider ones explain.
+    """
+    totals = response.sum(axis=0)[:, None] + _WIDTH_COST
+    variances = ratios / totals
     for _ in range(_SHARPENING_STEPS):
-        local *= response.T @ (excess / (response @ local)) / totals
-    return everywhere + local
+        variances *= response.T @ (ratios / (response @ variances)) / totals
+    return variances
 
 
 def _finest_first(response: np.ndarray, ratios: np.ndarray, sds: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from stpeb.spatial.volume import Volume
 
 _CUT = 0.6  # a band ends at this share of the next band's width
 _POOLING = 1.4  # energy is pooled over this many times the finest detail that noise and signal have together
+_FOLD_MM = 10.0  # the scale of a gyrus: data with coarser detail have already mixed the banks of a sulcus
 _DRAWN_VOXELS = 400_000  # which measure a component's energy in each band to a few percent
 
 
@@ -25,7 +26,7 @@ class Bands:
     Attributes
     ----------
     pool
-        The local average that energy is measured by. With ``grey`` (voxels,) it keeps to grey matter.
+        The local average that energy is measured by. With ``grey`` (voxels,) sharp data keep to grey matter.
     regions
         About how many independent averages the mask holds.
     """
@@ -43,10 +44,13 @@ class Bands:
         resolved = np.maximum(widths_mm, grid.spacing_mm * np.arange(1, len(widths_mm) + 1))
         seen = np.sqrt(resolved**2 + 2 * max(psf_fwhm_mm) ** 2)
         self._smoothers = [LocalMean(grid, _CUT * width) for width in seen[1:]]
-        pooling_mm = _POOLING * np.hypot(seen[0], max(overall_fwhm(grid, noise_fwhm_mm), grid.spacing_mm))
-        gaussian = LocalMean(grid, pooling_mm)
-        self.regions = float((1 / gaussian.mass).sum())
-        self.pool: Callable[[np.ndarray], np.ndarray] = gaussian if grey is None else GraphMean(grid, grey, pooling_mm)
+        detail_mm = np.hypot(seen[0], max(overall_fwhm(grid, noise_fwhm_mm), grid.spacing_mm))
+        self._wide = LocalMean(grid, _POOLING * detail_mm)
+        self._narrow = LocalMean(grid, min(_POOLING * detail_mm, max(_FOLD_MM, 3 * grid.spacing_mm)))
+        self.regions = float((1 / self._wide.mass).sum())
+        self.pool: Callable[[np.ndarray], np.ndarray] = self._wide
+        if grey is not None and detail_mm < _FOLD_MM:
+            self.pool = GraphMean(grid, grey, _POOLING * detail_mm)
 
     def split(self, image: np.ndarray) -> np.ndarray:
         """(voxels,) to (bands, voxels)."""
@@ -55,6 +59,10 @@ class Bands:
 
     def finest(self, image: np.ndarray) -> np.ndarray:
         return image - self._smoothers[0](image) if self._smoothers else image
+
+    def concentration(self, image: np.ndarray) -> np.ndarray:
+        """A voxel's share of its neighbourhood's energy, about 1. Smooth data need pools wider than an activation."""
+        return self._narrow(image**2) / np.maximum(self._wide(image**2), 1e-30)
 
     def mean_squares(self, images: Iterable[np.ndarray]) -> np.ndarray:
         """(bands, voxels): the square of each band, averaged over the images."""
