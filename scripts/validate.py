@@ -1,4 +1,4 @@
-"""Accuracy and calibration on real data, with default options. docs/validation.md has the method.
+"""False positives and coverage where the truth is known, with default options. docs/validation.md has the method.
 
 python scripts/validate.py [NAME ...]
 """
@@ -6,7 +6,6 @@ python scripts/validate.py [NAME ...]
 import argparse
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -16,42 +15,15 @@ import studies
 from scipy import stats
 
 import stpeb
-from stpeb.operators.gaussian import LocalMean
 from stpeb.operators.grid import Grid
 from stpeb.temporal.design import Run, task_regressors
+from stpeb.workflows.simulate import mni_anatomy, simulate_pet
 
-SMOOTHING_MM = (0, 4, 6, 8, 12)
 GAMMA = 0.2
 
 
 def masked(result: stpeb.Result, contrast: str, mask: np.ndarray) -> dict[str, np.ndarray]:
     return {stat: image.get_fdata()[mask] for stat, image in result.maps[contrast].items()}
-
-
-def r_squared(prediction: np.ndarray, effect: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Plain, and weighted by the inverse noise variance."""
-    return np.array(
-        [1 - w @ (effect - prediction) ** 2 / (w @ effect**2) for w in (np.ones(len(effect)), 1 / variance)]
-    )
-
-
-def split_half(name: str, **options: object) -> Iterator[str]:
-    results = [stpeb.fit(**half, **options, quiet=True) for half in studies.HALVES[name]()]
-    mask = np.logical_and(*(result.mask.get_fdata() for result in results))
-    grid = Grid(mask, tuple(nib.affines.voxel_sizes(results[0].mask.affine)))
-    for contrast in results[0].maps:
-        for direction, (fitted, held_out) in (("1 → 2", results), ("2 → 1", results[::-1])):
-            fit, new = masked(fitted, contrast, mask), masked(held_out, contrast, mask)
-            score = partial(r_squared, effect=new["effect"], variance=new["variance"])
-            best = np.max([score(LocalMean(grid, width)(fit["effect"])) for width in SMOOTHING_MM], axis=0)
-            total = fit["postsd"] ** 2 + new["variance"]
-            dof = (held_out.summary["dof"] * (total / new["variance"]) ** 2).clip(max=1000).round()
-            values, index = np.unique(dof, return_inverse=True)
-            covered = np.abs(new["effect"] - fit["postmean"]) < stats.t.ppf(0.95, values)[index] * np.sqrt(total)
-            strongest = np.abs(fit["z"]) >= np.percentile(np.abs(fit["z"]), 99.5)
-            ours, theirs = (" / ".join(f"{value:.3f}" for value in pair) for pair in (score(fit["postmean"]), best))
-            coverage = f"{covered.mean():.0%} | {covered[strongest].mean():.0%}"
-            yield f"| {name} | {contrast} | {direction} | {ours} | {theirs} | {coverage} |"
 
 
 def _with_sham(rng: np.random.Generator) -> dict:
@@ -77,22 +49,29 @@ def _blobs(grid: Grid, rng: np.random.Generator) -> np.ndarray:
     return truth
 
 
+def _localizer_grid() -> Grid:
+    with warnings.catch_warnings(action="ignore"):
+        mask = stpeb.fit(**studies.localizer(), prior="voxelwise", quiet=True).mask
+    return Grid(mask.get_fdata() > 0, tuple(nib.affines.voxel_sizes(mask.affine)))
+
+
+def _responding(study: dict, grid: Grid, truth: np.ndarray) -> dict:
+    """The study, with a response of ``truth`` (voxels,) percent to the sham condition."""
+    image, events = study["images"], study["events"]
+    times = {name: rows[["onset", "duration"]].to_numpy() for name, rows in events.groupby("trial_type")}
+    response = task_regressors([times], [Run(image.shape[3], 2.0)])[0]["sham"]
+    series = image.get_fdata(dtype=np.float32)
+    series[grid.mask] += np.outer(truth * series[grid.mask].mean(axis=1) / 100, response - response.mean())
+    images, mask = (nib.Nifti1Image(data, image.affine) for data in (series, 1.0 * grid.mask))
+    return study | {"images": images, "mask": mask}
+
+
 def blobs(repeats: int = 5) -> Iterator[str]:
-    rows = []
+    rows, grid = [], _localizer_grid()
     for seed in range(100, 100 + repeats):
         rng = np.random.default_rng(seed)
-        study = _with_sham(rng)
-        image, events = study["images"], study["events"]
-        mask = stpeb.fit(**study, prior="voxelwise", quiet=True).mask.get_fdata() > 0
-        grid = Grid(mask, tuple(nib.affines.voxel_sizes(image.affine)))
-        times = {name: rows[["onset", "duration"]].to_numpy() for name, rows in events.groupby("trial_type")}
-        response = task_regressors([times], [Run(image.shape[3], 2.0)])[0]["sham"]
-        truth, series = _blobs(grid, rng), image.get_fdata(dtype=np.float32)
-        series[grid.mask] += np.outer(truth * series[grid.mask].mean(axis=1) / 100, response - response.mean())
-        study |= {
-            "images": nib.Nifti1Image(series, image.affine),
-            "mask": nib.Nifti1Image(1.0 * grid.mask, image.affine),
-        }
+        study, truth = _with_sham(rng), _blobs(grid, rng)
+        study = _responding(study, grid, truth)
         fit, glm = masked(stpeb.fit(**study, quiet=True), "sham", grid.mask), _smoothed_glm(study, grid.mask)
         for gamma in (0, GAMMA / 2, GAMMA):
             ours = stats.norm.sf(gamma, fit["postmean"], fit["postsd"]) > 0.95
@@ -115,6 +94,57 @@ def _smoothed_glm(study: dict, mask: np.ndarray) -> np.ndarray:
     return stats.false_discovery_control(stats.norm.sf(model.compute_contrast("sham").get_fdata()[mask])) < 0.05
 
 
+def _balls(grid: Grid, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Labels of 36 balls of 6 to 12 mm radius that do not touch, and each voxel's share of its ball's radius."""
+    at, labels, depth = grid.indices * grid.voxel_mm, np.zeros(grid.size, int), np.zeros(grid.size)
+    while labels.max() < 36:
+        distance, radius = np.linalg.norm(at - rng.choice(at), axis=1), rng.uniform(6, 12)
+        if not labels[distance < radius + 6].any():
+            labels[distance < radius], depth[distance < radius] = labels.max() + 1, distance[distance < radius] / radius
+    return labels, depth
+
+
+def regions(repeats: int = 3) -> Iterator[str]:
+    """A third of the regions hold a plateau, a third a blob, and the rest nothing. Needs CHOLMOD."""
+    rows, grid = [], _localizer_grid()
+    for seed in range(200, 200 + repeats):
+        rng = np.random.default_rng(seed)
+        study, (labels, depth) = _with_sham(rng), _balls(grid, rng)
+        shape = np.choose(labels % 3, [0, 1, 2 * 0.5 ** (3 * depth**2)])
+        truth = shape * np.exp(rng.uniform(np.log(0.2), np.log(2), labels.max() + 1))[labels]
+        atlas = nib.Nifti1Image(grid.unmask(1.0 * labels), study["images"].affine)
+        result = stpeb.fit(**_responding(study, grid, truth), regions=atlas, draws=1, quiet=True)
+        for row in result.summary["contrasts"]["sham"]["joint"]["regions"]:
+            kind = ("nothing", "plateaus", "blobs")[row["label"] % 3]
+            rows.append({**row, "kind": kind, "truth": truth[labels == row["label"]].mean()})
+    table = pd.DataFrame(rows)
+    table["z"] = pd.cut(table.truth / table.unshrunk_se, [0, 5, 10, np.inf], right=False)
+    for (kind, z), own in table.groupby(["kind", "z"], observed=True):
+        posterior = ((own["mean"] - own.truth).abs() < 1.645 * own.sd).mean()
+        unshrunk = (
+            (own.unshrunk_mean - own.truth).abs() < stats.t.ppf(0.95, own.unshrunk_dof) * own.unshrunk_se
+        ).mean()
+        yield f"{len(own)} regions of {kind}, z in {z}: 90% intervals cover {posterior:.0%}; unshrunk, {unshrunk:.0%}."
+
+
+def deconvolution() -> Iterator[str]:
+    """A 4 mm field in the MNI grey matter, seen through an 8 mm PSF."""
+    head = mni_anatomy()
+    grey, images = (
+        head.mask & (head.grey > 0.5),
+        {"mask": head.space.image(head.mask), "gm": head.space.image(head.grey)},
+    )
+    for sd in (4, 2, 1, 0.5, 0.1):
+        truth = head.prior_draw(4, sd, np.random.default_rng(1))
+        scans, design = simulate_pet(head, truth, np.random.default_rng(0))
+        fit = masked(
+            stpeb.fit(scans, design=design, contrasts="go=task-rest", psf_fwhm=8, **images, quiet=True), "go", grey
+        )
+        ours, theirs = (np.sqrt(np.mean((fit[stat] - truth[grey]) ** 2)) for stat in ("postmean", "effect"))
+        covered = np.mean(np.abs(fit["postmean"] - truth[grey]) < 1.645 * fit["postsd"])
+        yield f"A field of sd {sd}: 90% intervals cover {covered:.1%}; RMSE {ours:.3f}, least squares {theirs:.3f}."
+
+
 def synthetic() -> Iterator[str]:
     spm = np.load(Path(__file__).parents[1] / "data" / "reference" / "spm_ppm_synthetic.npz")
     image = nib.Nifti1Image(spm["Y"] * spm["scale"], np.diag([3.0, 3, 3, 1]))
@@ -127,16 +157,14 @@ def synthetic() -> Iterator[str]:
     )
 
 
-CHECKS: dict[str, Callable[[], Iterator[str]]] = {name: partial(split_half, name) for name in studies.HALVES}
-CHECKS |= {check.__name__: check for check in (sham, blobs, synthetic)}
+CHECKS: dict[str, Callable[[], Iterator[str]]] = {
+    check.__name__: check for check in (sham, blobs, regions, deconvolution, synthetic)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(CHECKS)} (default: all)")
     names = parser.parse_args().names or CHECKS
-    print(
-        "| Data | Contrast | Halves | R², stpeb | R², best smoothing | Coverage | Strongest 0.5% |\n" + "|---" * 7 + "|"
-    )
     for chosen in names:
         for line in CHECKS[chosen]():
             print(line, flush=True)

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import studies
 
-import stpeb
 from benchmarks import inputs, measure
 from stpeb.workflows.demonstration import activations
 from stpeb.workflows.simulate import mni_anatomy
@@ -59,12 +58,5 @@ def pet(folder: Path, repeats: int) -> None:
 
 def pet_from_prior(folder: Path, repeats: int) -> None:
     head = mni_anatomy()
-    grey = head.mask & (head.grey > 0.5)
-    for sd in (4, 2, 1):
-        truth = head.prior_draw(4, sd, np.random.default_rng(1))
-        fit = partial(measure.stpeb, *inputs.pet(folder, head, truth))
-        measure.side_by_side({f"{head.mask.sum():,} voxels, prior sd {sd}": fit}, repeats)
-        maps = {stat: image.get_fdata()[grey] for stat, image in stpeb.load(folder / "fit").maps["go"].items()}
-        ours, theirs = (np.sqrt(np.mean((maps[stat] - truth[grey]) ** 2)) for stat in ("postmean", "effect"))
-        covered = np.mean(np.abs(maps["postmean"] - truth[grey]) < 1.645 * maps["postsd"])
-        print(f"  in grey matter, 90% intervals cover {covered:.1%}; RMSE {ours:.3f}, least squares {theirs:.3f}")
+    fit = partial(measure.stpeb, *inputs.pet(folder, head, head.prior_draw(4, 4, np.random.default_rng(1))))
+    measure.side_by_side({f"{head.mask.sum():,} voxels, a strong signal in all grey matter": fit}, repeats)

@@ -143,12 +143,7 @@ def fit_local(
 
 
 def _add_joint(
-    posterior: Posterior,
-    solver: JointSolver,
-    request: JointRequest,
-    fit: SpatialFit,
-    name: str,
-    effects: Effects,
+    posterior: Posterior, solver: JointSolver, request: JointRequest, fit: SpatialFit, name: str, effects: Effects
 ) -> None:
     mask, (effect, _) = effects.grid.mask, effects.images[name]
     labels = np.zeros(len(effect), int) if request.labels is None else request.labels[mask]
@@ -179,7 +174,9 @@ def _add_joint(
         posterior.maps["draws"] = joint.draws
 
 
-def fit_voxelwise(effects: Effects, gamma: float | None, estimate_mean: bool, taylor: bool, notes: list[str]) -> dict[str, Posterior]:
+def fit_voxelwise(
+    effects: Effects, gamma: float | None, estimate_mean: bool, taylor: bool, notes: list[str]
+) -> dict[str, Posterior]:
     """Friston and Penny (2003), one contrast at a time: the other regressors have flat priors."""
     posteriors, unit = {}, np.ones((1, 1))
     for name, (effect, variance) in effects.images.items():

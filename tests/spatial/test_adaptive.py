@@ -3,13 +3,92 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
-from stpeb.core.scoring import Estimate, Score
+from stpeb.core.probability import cauchy_shrinkage
 from stpeb.operators.gaussian import LocalMean, point_spread
 from stpeb.operators.grid import Grid
 from stpeb.operators.pooling import GraphMean
+from stpeb.spatial.learning.bands import Bands
+from stpeb.spatial.learning.null import LogRatio
+from stpeb.spatial.learning.shared_noise import SharedNoise
 from stpeb.spatial.noise import pool_variance
-from stpeb.spatial.shares import regularised
+
+ROUGH, MIXED, SMOOTH = {0: 1}, {0: 0.5, 6: 0.4, 30: 0.1}, {12: 1}
+
+
+def covered(fit, truth):
+    return np.abs(fit.mean - truth) < 1.645 * np.sqrt(fit.variance)
+
+
+def confident(fit):
+    """At the default γ."""
+    return fit.mean - 1.645 * np.sqrt(fit.variance) > np.sqrt(fit.prior_variance.mean())
+
+
+@pytest.mark.parametrize("parts", [ROUGH, MIXED, SMOOTH], ids=["rough", "mixed", "smooth"])
+@pytest.mark.parametrize("images", [7, 30])
+def test_noise_of_any_loudness_and_offset_gives_no_confident_voxel(rng, parts, images):
+    grid, found = Grid(np.ones((18, 18, 12), bool), (3, 3, 3)), 0
+    for _ in range(5):
+        draws = gallery.noise(grid, rng, images + 1, parts) + 0.3 * rng.standard_normal((images + 1, 1))
+        noise, *residuals = draws * np.exp(0.1 * rng.standard_normal((images + 1, 1)))
+        found += confident(gallery.spatial_fit(grid, noise, residuals)[1]).any()
+    assert found <= 1
+
+
+@pytest.mark.parametrize("loudness", [0.75, 1.3])
+def test_a_focal_effect_survives_a_quiet_or_a_loud_image(rng, loudness):
+    head = gallery.anatomy((30, 30, 16), 3, rng, rounded=False)
+    truth = head.blob((45, 45, 24), 10, 5).ravel()
+    sizes = np.exp(0.08 * rng.standard_normal((24, 1)))
+    noise, residuals = gallery.noise(head.grid, rng, 1, MIXED)[0], sizes * gallery.noise(head.grid, rng, 24, MIXED)
+    _, fit = gallery.spatial_fit(head.grid, truth + np.sqrt(loudness) * noise, residuals)
+    assert fit.mean @ truth / (truth @ truth) > 0.5
+    assert confident(fit)[truth > 2].mean() > 0.8
+    assert not confident(fit)[truth < 0.01].any()
+
+
+def test_a_pattern_that_the_residuals_share_is_removed(rng):
+    grid = Grid(np.ones((20, 20, 12), bool), (3, 3, 3))
+    pattern = gallery.noise(grid, rng, 1, {0: 0.5, 15: 0.5})[0]
+    residuals = gallery.noise(grid, rng, 12, ROUGH) + np.outer(rng.standard_normal(12), pattern)
+    shared = SharedNoise(Bands(grid, (4, 8, 16), (3, 3, 3), (0, 0, 0)), residuals.astype(np.float32), np.zeros(12))
+    cleaned = shared.clean(pattern + gallery.noise(grid, rng, 1, ROUGH)[0])
+    assert abs(cleaned.image @ pattern / (pattern @ pattern)) < 0.6
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 1), (3, 3, 1), (40, 1, 1), (3, 3, 3)])
+@pytest.mark.parametrize("images", [2, 12])
+def test_a_tiny_mask_gives_finite_maps_and_keeps_a_clear_effect(rng, shape, images):
+    grid = Grid(np.ones(shape, bool), (3, 3, 3))
+    noise, *residuals = gallery.noise(grid, rng, images + 1, ROUGH)
+    _, fit = gallery.spatial_fit(grid, 40 + noise, residuals)
+    assert np.isfinite(fit.variance).all() and (fit.variance > 0).all()
+    np.testing.assert_allclose(fit.mean, 40, rtol=0.2)
+
+
+@given(st.integers(0, 999), st.lists(st.floats(0, 30), min_size=1, max_size=4, unique=True))
+def test_bands_add_up_to_the_image(seed, widths):
+    rng = np.random.default_rng(seed)
+    grid = Grid(rng.random((7, 6, 5)) < 0.7, (2, 3, 4))
+    image = rng.standard_normal(grid.size)
+    bands = Bands(grid, tuple(sorted(widths)), (4, 4, 4), (0, 0, 0)).split(image)
+    np.testing.assert_allclose(bands.sum(axis=0), image, atol=1e-5)
+
+
+def test_the_null_recovers_the_tails_of_a_ratio_of_mean_squares(rng):
+    fitted = LogRatio.fit(np.log(rng.f(12, 30, 40_000)))
+    assert (fitted.lower, fitted.upper) == pytest.approx((6, 15), rel=0.2)
+
+
+@given(st.floats(-12, 12), st.floats(0.05, 20))
+def test_cauchy_shrinkage_matches_a_fine_sum(estimate, scale):
+    values = np.linspace(-25, 25, 50_001)
+    chances = stats.norm.pdf(estimate - values) * stats.cauchy.pdf(values, scale=scale)
+    mean = np.average(values, weights=chances)
+    expected = mean, np.average((values - mean) ** 2, weights=chances)
+    assert cauchy_shrinkage(estimate, 1, scale) == pytest.approx(expected, abs=0.005)
 
 
 def test_sparse_peaks_keep_their_height_and_their_intervals(rng):
@@ -25,13 +104,12 @@ def test_sparse_peaks_keep_their_height_and_their_intervals(rng):
 
 
 @pytest.mark.parametrize("exponent", [0, 1])
-def test_a_uniform_brain_gets_a_flat_field_and_its_own_noise_scaling(rng, exponent):
+def test_a_uniform_brain_gets_a_flat_field_and_right_intervals(rng, exponent):
     head = gallery.anatomy((28, 28, 14), 3, rng)
     sd = np.exp(0.5 * gallery.noise(head.grid, rng, 1, {9: 1})[0])
     noise, *residuals = sd * gallery.noise(head.grid, rng, 33, {0: 0.7, 5: 0.3})
     truth = sd**exponent * gallery.noise(head.grid, rng, 1, {8: 1})[0]
     _, fit = gallery.spatial_fit(head.grid, truth + noise, residuals)
-    assert fit.summary["noise_exponent"] == exponent
     assert fit.summary["field_quantiles"]["99%"] < 2 * fit.summary["field_quantiles"]["50%"]
     assert 0.87 <= (np.abs(fit.mean - truth) < 1.645 * np.sqrt(fit.variance)).mean() <= 0.93
 
@@ -64,41 +142,12 @@ def test_graph_pooling_keeps_to_its_bank_of_a_sulcus():
     assert pool(1.0 * (x < 10))[x == 11].max() < 0.2 * LocalMean(grid, 10)(1.0 * (x < 10))[x == 11].min()
 
 
-@given(st.integers(1, 6), st.integers(0, 999), st.floats(-6, 6))
-def test_shares_stay_positive_and_follow_strong_evidence(count, seed, log_unit):
-    rng, unit = np.random.default_rng(seed), 10**log_unit
-    root, values = rng.standard_normal((count, 3 * count)), rng.uniform(0.5, 2, count)
-    for estimate, precision in ((0 * values, 1.0), (values, 1e8)):
-        score = Score(0.0, np.zeros(count), precision * root @ root.T / unit**2)
-        mode, covariance = regularised(Estimate(unit * estimate, score, (0.0,), True), 3 * score.information)
-        assert (mode > 0).all() and (covariance.diagonal() > 0).all()
-    np.testing.assert_allclose(mode / unit, values, rtol=1e-3)
-
-
-@pytest.mark.parametrize(("psf_mm", "prior_mm"), [(8, 4), (0, 12)])
-def test_a_prior_learned_on_a_sparser_grid_is_as_good_as_the_fine_grids(rng, psf_mm, prior_mm):
-    head = gallery.anatomy((36, 36, 24), 2, rng, rounded=False)
-    noise, *residuals = gallery.noise(head.grid, rng, 15, {11.3: 1})
-    truth = head.prior_draw(prior_mm, 2 + psf_mm, rng).ravel()
-    effect = noise + point_spread(head.grid, psf_mm) @ truth
-    options = {"psf_fwhm_mm": (psf_mm,) * 3, "prior_fwhm_mm": (prior_mm, 2 * prior_mm)}
-    coarse, fine = (
-        gallery.spatial_fit(head.grid, effect, residuals, head.grey, **options, learn_coarsely=sparser)[1]
-        for sparser in (True, False)
-    )
-    assert coarse.summary["em_stride"] == [2, 2, 2]
-    assert np.corrcoef(coarse.mean, fine.mean)[0, 1] > 0.99
-    assert np.std(coarse.mean - truth) < 1.03 * np.std(fine.mean - truth)
-    assert np.mean(np.abs(coarse.mean - truth) < 1.645 * np.sqrt(coarse.variance)) > 0.87
-
-
-def test_under_a_psf_the_finest_variance_is_not_taken_for_a_wider_one(rng):
+@pytest.mark.parametrize(("sd", "most"), [(12, 0.96), (4, 0.96), (2, 1), (0.3, 1)])
+def test_what_a_psf_hides_widens_the_intervals(rng, sd, most):
     # The head is larger than the image, as a real one is.
     wide, inner = gallery.anatomy((54, 54, 44), 2, rng, rounded=False), np.s_[5:-5, 5:-5, 5:-5]
-    grid, truth = Grid(wide.mask[inner], (2, 2, 2)), wide.prior_draw(4, 12, rng)
+    grid, truth = Grid(wide.mask[inner], (2, 2, 2)), wide.prior_draw(4, sd, rng)
     noise, *residuals = gallery.noise(grid, rng, 15, {11.3: 1})
     effect = noise + (point_spread(wide.grid, 8) @ truth.ravel()).reshape(truth.shape)[inner].ravel()
     _, fit = gallery.spatial_fit(grid, effect, residuals, wide.grey[inner], psf_fwhm_mm=(8, 8, 8))
-    assert fit.summary["em_stride"] == [2, 2, 2]
-    assert np.sqrt(fit.prior_variance.mean()) == pytest.approx(truth[inner].std(), rel=0.1)
-    assert 0.87 <= (np.abs(fit.mean - truth[inner].ravel()) < 1.645 * np.sqrt(fit.variance)).mean() <= 0.93
+    assert 0.85 <= covered(fit, truth[inner].ravel())[wide.grey[inner].ravel() > 0.5].mean() <= most

@@ -7,14 +7,17 @@ import dense
 import gallery
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg, sparse, stats
 
 import stpeb
 from stpeb.core import sparse_factor
+from stpeb.core.probability import cauchy_shrinkage
 from stpeb.spatial import regions
 from stpeb.spatial.model import WHITE_FLOOR
 from stpeb.spatial.runtime import Runtime
+from stpeb.workflows.simulate import simulate_pet
 
 
 def scikit_sparse_05():
@@ -53,7 +56,7 @@ def test_all_modes_give_the_dense_evidence_and_joint_probabilities(rng, psf_mm):
     head = gallery.anatomy((44, 5, 3), 3, rng)
     noise, *residuals = np.linspace(1, 2, head.grid.size) * gallery.noise(head.grid, rng, 17, {0: 0.3, 5: 0.7})
     effect = noise + head.prior_draw(8, 3, rng)[head.mask]
-    options = {"psf_fwhm_mm": (psf_mm,) * 3, "prior_fwhm_mm": (4, 8), "tile_mm": 9, "modes": 27}
+    options = {"psf_fwhm_mm": (psf_mm,) * 3, "prior_fwhm_mm": (4, 8), "tile_mm": 9, "modes": 27, "adaptive": False}
     setup, fit = gallery.spatial_fit(head.grid, effect, residuals, head.grey, **options)
     model = dense.SpatialModel(head.grid, setup.psf_fwhm_mm, fit.weights)
     mean, covariance = model.posterior(effect, fit.components, WHITE_FLOOR)
@@ -71,6 +74,37 @@ def test_all_modes_give_the_dense_evidence_and_joint_probabilities(rng, psf_mm):
     assert row["p_every"] == pytest.approx(exact, abs=0.06)  # four standard errors
     white = linalg.solve_triangular(np.linalg.cholesky(block), (joint.draws - mean)[:, voxels].T, lower=True)
     np.testing.assert_allclose(white @ white.T / 1000, np.eye(5), atol=0.18)
+
+
+def test_a_plateau_matches_dense_generalised_least_squares(rng):
+    head = gallery.anatomy((20, 5, 3), 3, rng)
+    noise, *residuals = gallery.noise(head.grid, rng, 17, {0: 0.3, 5: 0.7})
+    voxels = np.arange(100, 140)
+    inside = np.isin(np.arange(head.grid.size), voxels)
+    setup, fit = gallery.spatial_fit(head.grid, noise + 2 * inside, residuals, tile_mm=9, modes=27)
+    model, left = dense.SpatialModel(head.grid, (0, 0, 0), fit.weights), noise + 2 * inside - fit.set_aside
+    data = model.covariance(fit.components, WHITE_FLOOR)
+    weights, prior = np.linalg.solve(data, inside), model.covariance(fit.components[:3], 0)[np.ix_(voxels, voxels)]
+    height, _ = cauchy_shrinkage(weights @ left / (weights @ inside), (weights @ inside) ** -0.5, prior.mean() ** 0.5)
+    mean = model.posterior(left - height * inside, fit.components, WHITE_FLOOR)[0] + height + fit.offset
+    joint = regions.JointSolver(setup, 1e10).solve(fit, noise + 2 * inside, [voxels], 0, 1, False, named=1)
+    assert joint.regions[0]["mean"] == pytest.approx(mean[voxels].mean(), abs=1e-4)
+
+
+@pytest.mark.parametrize("psf_mm", [0, 6])
+def test_regions_intervals_cover_plateaus_and_nothing(rng, psf_mm):
+    head, rows = gallery.anatomy((40, 40, 1), 3, rng, rounded=False), []
+    labels = np.kron(np.arange(1, 17).reshape(4, 4), np.pad(np.ones((5, 5)), ((2, 3), (2, 3))))[..., None]
+    for _ in range(4):
+        scans, design = simulate_pet(head, (1 + psf_mm / 4) * 0.7 * (labels % 2), rng, psf_fwhm_mm=psf_mm)
+        options = {"regions": head.space.image(labels), "mask": head.space.image(head.mask), "psf_fwhm": psf_mm}
+        result = stpeb.fit(scans, design=design, contrasts="go=task-rest", **options, draws=1, quiet=True)
+        rows += result.summary["contrasts"]["go"]["joint"]["regions"]
+    table = pd.DataFrame(rows)
+    active = table.label % 2 == 1
+    covered = (table["mean"] - (1 + psf_mm / 4) * 0.7 * active).abs() < 1.645 * table.sd
+    assert covered[active].mean() >= 0.8 and covered[~active].mean() >= 0.8
+    assert (table.unshrunk_mean / table.unshrunk_se)[~active].std() == pytest.approx(1.08, abs=0.4)
 
 
 def test_evidence_prefers_the_width_that_made_the_data(rng):

@@ -32,3 +32,9 @@ def test_fmri_finds_both_place_areas(real_data):
     for parahippocampal_mm in ((-23, -16, -9), (25, -14, -8)):  # in the scanner's coordinates
         assert (np.linalg.norm(found - parahippocampal_mm, axis=1) < 10).sum() >= 10
     assert len(found) < 0.02 * result.summary["voxels"]["analysed"]
+
+
+def test_the_voxelwise_prior_is_said_to_flatten_the_hand_area(real_data):
+    folder, options = real_data / "pet_motor", {"scale": "proportional", "prior": "voxelwise", "quiet": True}
+    with pytest.warns(UserWarning, match=r"contradict the prior.*\(38, -28, 48\) mm"):
+        stpeb.fit(folder / "pet.nii.gz", design=folder / "scans.tsv", contrasts="move=motor-baseline", **options)

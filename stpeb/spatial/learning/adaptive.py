@@ -17,7 +17,7 @@ from stpeb.spatial.learning.strength import band_strength
 _USUAL_FLOOR = 0.03  # in the finest band; it grows with the square of a band's width
 _OFFSET_SHARE = 0.03  # of the signal's variance, that a true offset is expected to have
 _TYPICAL_RANGE = 1.5  # up to this many times a band's typical ratio, signal has the widths that it has elsewhere
-_WIDTH_COST = 0.3  # in signal-to-noise ratio, of a unit of variance: it keeps peaks from widths that the data cannot see
+_WIDTH_COST = 0.3  # added to each width's response, to keep peaks out of widths that the data cannot see
 _SHARPENING_STEPS = 10
 _HIDDEN_DOUBT = 0.3  # of the variance that a PSF hides: nothing can check that the prior has it in the right place
 

@@ -51,6 +51,10 @@ class SharedNoise:
         weights = (weights / self._unit).astype(np.float32)
         shares = _TRUSTED / np.sqrt(excess) * self._inverse_gram(weights) @ (self._fine @ (weights * fine))
         pattern = shares.astype(np.float32) @ self._residuals
+        # Responses vary in size, so residuals resemble the signal. What lies along the signal is given back.
+        rest = image - pattern
+        if (energy := float(np.mean(rest**2))) > 1:
+            pattern = pattern - (1 - 1 / energy) * max(float(np.mean(pattern * rest)), 0) / energy * rest
         return Cleaned(image - pattern, offset - float(shares @ self._offsets), pattern)
 
     def clean_residuals(self) -> tuple[np.ndarray, np.ndarray]:
