@@ -43,7 +43,7 @@ def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, related: np.nda
     counts = _window_size(setup, reduction, prior, prior_variance, sd)
     # The mean's slopes cost time. Eq. 20 needs them, and blending the tiles uses a by-product of theirs.
     sloped = prior.covariance.any() or setup.tiling.overlap.any()
-    used = np.flatnonzero([c.variance and sloped for c in prior.components])
+    used = np.flatnonzero([c.variance > 0 and bool(sloped) for c in prior.components])
     moments = reduction.posterior(
         prior.weights,
         components,

@@ -33,6 +33,7 @@ class ClassicalFit:
     Attributes
     ----------
     effect, variance : (contrasts, voxels)
+    misfit : (contrasts, voxels), the share of that variance that comes from responses being early or late
     mean_square : (voxels,), of all ``dof`` whitened residuals
     residuals : (images, voxels), independent draws of the noise, at the task's frequencies
     residual_level : (voxels,), their variance over ``mean_square``
@@ -43,6 +44,7 @@ class ClassicalFit:
 
     effect: np.ndarray
     variance: np.ndarray
+    misfit: np.ndarray
     dof: int
     mean_square: np.ndarray
     residuals: np.ndarray
@@ -73,7 +75,7 @@ def fit_classical(
     estimators, dof = model.estimators(contrasts), len(design.matrix) - model.rank
     directions = response_directions(whitened, columns)
     overlaps = estimators @ directions.T / np.linalg.norm(estimators, axis=1, keepdims=True)
-    # A response that comes early or late is not noise, so the noise at the task's frequencies is measured without it.
+    # A response that comes early or late is no random noise, so the noise is also measured without it.
     lenient = model
     if dof - len(columns) >= max(_LEAST_BAND_DOF, dof / 2):
         lenient = Decomposition(np.hstack([whitened, whiten(time_derivatives(design, columns))]))
@@ -95,27 +97,32 @@ def fit_classical(
     if len(bands):
         bands[-1] = (sampler**2).sum(axis=0)
     folds = (bands[:, None] * (np.arange(len(free)) % _FOLDS == np.arange(_FOLDS)[:, None])).reshape(-1, len(free))
+    strict_folds = folds[: len(contrasts) * _FOLDS * (lenient is not model)]
 
     linear = np.vstack([estimators, sampler, directions])
-    out = np.empty((len(linear) + 1 + len(folds), grid.size))
+    out = np.empty((len(linear) + 1 + len(strict_folds) + len(folds), grid.size))
     place = (np.cumsum(grid.mask) - 1).reshape(grid.shape).ravel("F")[voxels]
     size = max(256, _BLOCK_VALUES // len(free))
     for start in range(0, len(voxels), size):
         white = whiten(read(voxels[start : start + size]))
         squares = model.residuals(white) ** 2
         in_bands = folds @ (squares if lenient is model else lenient.residuals(white) ** 2)
-        out[:, place[start : start + size]] = np.vstack([linear @ white, squares.sum(axis=0) / dof, in_bands])
+        rows = [linear @ white, squares.sum(axis=0) / dof, strict_folds @ squares, in_bands]
+        out[:, place[start : start + size]] = np.vstack(rows)
 
-    ends = np.cumsum([len(estimators), len(sampler), len(directions), 1])
-    effect, residuals, responses, (mean_square,), powers = np.split(out, ends)
+    ends = np.cumsum([len(estimators), len(sampler), len(directions), 1, len(strict_folds)])
+    effect, residuals, responses, (mean_square,), strict_powers, powers = np.split(out, ends)
     levels = np.ones((len(contrasts) + 1, grid.size))
     if len(bands):
-        relative = (powers / np.maximum(mean_square, 1e-300)).reshape(len(bands), _FOLDS, -1)
-        levels = _band_levels(grid, relative, (folds @ free).reshape(len(bands), _FOLDS, 1))
-    variance = (estimators**2).sum(axis=1)[:, None] * mean_square * levels[:-1]
+        levels = _band_levels(grid, powers / np.maximum(mean_square, 1e-300), folds @ free)
+    strict = levels[:-1]
+    if len(strict_folds):
+        expected = strict_folds @ (1 - (model.basis**2).sum(axis=1))
+        strict = _band_levels(grid, strict_powers / np.maximum(mean_square, 1e-300), expected)
     return ClassicalFit(
         effect=effect.copy(),
-        variance=variance,
+        variance=(estimators**2).sum(axis=1)[:, None] * mean_square * strict,
+        misfit=1 - levels[:-1] / strict,
         dof=dof,
         mean_square=mean_square.copy(),
         residuals=residuals.copy(),
@@ -156,8 +163,10 @@ def _residual_sampler(model: Decomposition, band: np.ndarray | None, count: int)
 def _band_levels(grid: Grid, powers: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """Each voxel's noise power in each band, over what the pooled serial correlation predicts.
 
-    This is how serial correlation that differs between voxels enters an effect's variance.
+    This is how serial correlation that differs between voxels enters an effect's variance. ``powers``
+    (bands × folds, voxels) and ``expected`` (bands × folds,) have each band's folds together.
     """
+    powers, expected = powers.reshape(-1, _FOLDS, grid.size), expected.reshape(-1, _FOLDS, 1)
     pools = [LocalMean(grid, width * grid.spacing_mm) for width in _BAND_POOLING_VOXELS]
 
     def candidates(level: np.ndarray) -> np.ndarray:

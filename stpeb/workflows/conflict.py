@@ -1,46 +1,46 @@
 """Whether the data contradict a prior that is the same everywhere."""
 
 import numpy as np
+from scipy import special
 
-from stpeb.core.probability import log_fdr, t_to_z
 from stpeb.errors import warn
-from stpeb.io.images import Space
 from stpeb.operators.gaussian import point_spread
-from stpeb.operators.grid import Grid, Triple
+from stpeb.operators.grid import Triple
+from stpeb.spatial.noise import pool_variance
+from stpeb.workflows.effects import Effects
 from stpeb.workflows.maps import Posterior, position_mm
 
-_FDR = 0.05
+_LEVEL = 0.01  # family-wise, for normal noise
+_MARGIN = 1.25  # over a typical residual image's largest value, for noise with heavier tails
 
 
-def contradicting_voxels(effect: np.ndarray, variance: np.ndarray, dof: float, fitted: np.ndarray) -> np.ndarray:
-    """The voxels whose effect lies further beyond the ``fitted`` one than noise can explain.
+class PriorCheck:
+    """Finds voxels from whose effect the prior has taken more than noise can explain.
 
-    If the prior holds, what it takes from an effect is smaller than the noise. So this test is a cautious one.
+    If the prior holds, what it takes is smaller than the noise. So the test is a cautious one.
     """
-    taken = np.sign(effect) * (effect - fitted) / np.sqrt(variance)
-    return np.flatnonzero(log_fdr(t_to_z(taken, dof)) < np.log(_FDR / 2))
 
+    def __init__(self, effects: Effects, psf_fwhm_mm: Triple = (0, 0, 0)) -> None:
+        grid = effects.grid
+        pooled, residuals = pool_variance(grid, effects.mean_square, effects.dof, effects.residuals, effects.level)
+        self._effects, self._pooling = effects, 1 if effects.exact_variances else pooled / effects.mean_square
+        self._limit = max(-special.ndtri(_LEVEL / 2 / grid.size), _MARGIN * np.median(np.abs(residuals).max(axis=1)))
+        self._psf = point_spread(grid.cropped(), psf_fwhm_mm)
 
-def check_prior(
-    name: str,
-    posterior: Posterior,
-    classical: tuple[np.ndarray, np.ndarray, float],
-    grid: Grid,
-    space: Space,
-    psf_fwhm_mm: Triple,
-    notes: list[str],
-) -> None:
-    """Count the contradicting voxels in the summary, and warn of any. ``classical`` is effect, variance and dof."""
-    psf, (effect, variance, _) = point_spread(grid.cropped(), psf_fwhm_mm), classical
-    found = contradicting_voxels(*classical, (psf @ posterior.maps["postmean"]) / (psf @ np.ones(grid.size)))
-    posterior.summary["voxels_against_prior"] = len(found)
-    if len(found):
-        t = effect / np.sqrt(variance)
-        worst = found[np.abs(t[found]).argmax()]
-        place = ", ".join(f"{mm:.3g}" for mm in position_mm(worst, grid, space))
-        warn(
-            f"The data contradict the prior of '{name}' in {len(found):,} voxel{'s' * (len(found) > 1)}, where the "
-            f"posterior is shrunk too far. The strongest is at ({place}) mm: t = {t[worst]:.1f}, and its effect of "
-            f"{effect[worst]:.3g} became {posterior.maps['postmean'][worst]:.3g}. Use --prior adaptive.",
-            notes,
-        )
+    def __call__(self, name: str, posterior: Posterior, notes: list[str]) -> None:
+        """Count those voxels in the contrast's summary, and warn of any."""
+        effects, mean = self._effects, posterior.maps["postmean"]
+        effect, variance = effects.images[name]
+        fitted = (self._psf @ mean) / (self._psf @ np.ones(len(mean)))
+        found = np.flatnonzero(np.sign(effect) * (effect - fitted) > self._limit * np.sqrt(variance * self._pooling))
+        posterior.summary["voxels_against_prior"] = len(found)
+        if len(found):
+            t = effect / np.sqrt(variance)
+            worst = found[np.abs(t[found]).argmax()]
+            place = ", ".join(f"{mm:.3g}" for mm in position_mm(worst, effects.grid, effects.space))
+            warn(
+                f"The data contradict the prior of '{name}' in {len(found):,} voxel{'s' * (len(found) > 1)}, where the "
+                f"posterior is shrunk too far. The strongest is at ({place}) mm: t = {t[worst]:.1f}, and its effect "
+                f"of {effect[worst]:.3g} became {mean[worst]:.3g}. Use --prior adaptive.",
+                notes,
+            )

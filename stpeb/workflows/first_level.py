@@ -11,6 +11,7 @@ from stpeb.io.images import ImageLike
 from stpeb.io.masks import read_regions
 from stpeb.temporal.serial import autocorrelation
 from stpeb.workflows import options, spatial_stage
+from stpeb.workflows.effects import Effects
 from stpeb.workflows.experiment import DesignOptions
 from stpeb.workflows.maps import Posterior, as_images, classical_maps
 from stpeb.workflows.result import Result, name_of, new_summary
@@ -144,11 +145,11 @@ def fit(
     return running.finish(_result(study, reading, fits, {"options": recorded, **shared}), study.notes + hints)
 
 
-def _effects(study: Study, reading: Reading) -> spatial_stage.Effects:
+def _effects(study: Study, reading: Reading) -> Effects:
     glm = reading.classical
     images = dict(zip(study.contrasts, zip(glm.effect, glm.variance, strict=True), strict=True))
     grey = study.grey.volume if study.grey else None
-    return spatial_stage.Effects(
+    return Effects(
         grid=reading.grid,
         space=study.space,
         images=images,
@@ -158,6 +159,7 @@ def _effects(study: Study, reading: Reading) -> spatial_stage.Effects:
         level=glm.residual_level,
         grey=grey,
         responses=glm.responses,
+        misfit=glm.misfit,
     )
 
 

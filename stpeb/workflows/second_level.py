@@ -19,6 +19,7 @@ from stpeb.spatial.runtime import THREAD_BYTES
 from stpeb.temporal.glm import RESIDUAL_IMAGES
 from stpeb.workflows import options, spatial_stage
 from stpeb.workflows.cohort import Cohort
+from stpeb.workflows.effects import Effects
 from stpeb.workflows.group_design import GroupDesign
 from stpeb.workflows.group_stage import analyse_all, corrected
 from stpeb.workflows.maps import Posterior, as_images, threshold
@@ -124,7 +125,7 @@ def group(
             ratio = 1 if method == "fixed" else shared["mean_square"] / shared["expected_square"]
             images = {n: (m["effect"], m["variance"] * ratio) for n, m in maps.items() if n not in model.f_tests}
             residuals = shared["mean_square"], model.dof, shared["residuals"], np.ones(grid.size)
-            spatial = spatial_stage.Effects(grid, space, images, *residuals, anatomy, method == "fixed")
+            spatial = Effects(grid, space, images, *residuals, anatomy, method == "fixed")
             fits, noise = spatial_stage.fit_local(runtime, spatial, settings, gamma, notes)
 
     fwhm = kernel_fwhm(grid, shared["residuals"], model.dof)

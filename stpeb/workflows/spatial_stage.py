@@ -1,7 +1,7 @@
 """The spatial model as `fit` and `group` use it: its options, and from effect images to posterior maps."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import nibabel as nib
@@ -9,12 +9,10 @@ import numpy as np
 from dask.delayed import delayed
 
 from stpeb.core.clusters import clusters
-from stpeb.core.probability import KNOWN_DOF
 from stpeb.core.scoring import nonzero_variances
 from stpeb.errors import InputError
 from stpeb.hierarchy.voxelwise import pooled_prior, shrink
-from stpeb.io.images import Space
-from stpeb.operators.grid import Grid, Triple, triple
+from stpeb.operators.grid import triple
 from stpeb.spatial.global_modes import GlobalModes
 from stpeb.spatial.model import NOISE, Component
 from stpeb.spatial.regions import JointSolver
@@ -22,41 +20,14 @@ from stpeb.spatial.results import SpatialFit, describe
 from stpeb.spatial.runtime import Runtime
 from stpeb.spatial.setup import Settings, Setup
 from stpeb.spatial.solver import fit_contrast
-from stpeb.temporal.responses import Responses
 from stpeb.workflows import options
-from stpeb.workflows.conflict import check_prior
+from stpeb.workflows.conflict import PriorCheck
+from stpeb.workflows.effects import Effects
 from stpeb.workflows.maps import CONFIDENT, Posterior, posterior_maps
 
 _PAPER_MODES, _PAPER_FWHM_MM = 64, 4.0
 _LEAST_VARIANCE_KEPT = 0.5
 _DRAWS, _JOINT_CLUSTERS = 500, 50
-
-
-@dataclass(frozen=True, eq=False)
-class Effects:
-    """Effect images with their classical variances, by contrast, and the residuals as `Setup` takes them.
-
-    With ``exact_variances`` the residuals tell only how the noise is correlated, not how large it is.
-    """
-
-    grid: Grid
-    space: Space
-    images: Mapping[str, tuple[np.ndarray, np.ndarray]]
-    mean_square: np.ndarray
-    dof: int
-    residuals: np.ndarray
-    level: np.ndarray
-    grey: np.ndarray | None
-    exact_variances: bool = False
-    responses: Responses | None = None
-
-    def noise_draws(self, name: str) -> np.ndarray:
-        """(images, voxels): the residual images, as large as the noise of this contrast's effect."""
-        return self.residuals * np.sqrt(self.images[name][1] / self.mean_square / self.level)
-
-    def check_prior(self, name: str, posterior: Posterior, psf_fwhm_mm: Triple, notes: list[str]) -> None:
-        dof = KNOWN_DOF if self.exact_variances else self.dof
-        check_prior(name, posterior, (*self.images[name], dof), self.grid, self.space, psf_fwhm_mm, notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,20 +97,31 @@ def fit_local(
         grey=effects.grey,
     )
     solver = joint and JointSolver(setup, runtime.memory_bytes())
-    posteriors = {}
-    for index, (name, (effect, variance)) in enumerate(effects.images.items()):
-        related = None
-        if effects.responses and settings.adaptive:
-            residual_sd = np.sqrt(effects.mean_square * effects.level * setup.pooling)
-            related = effects.responses.apart_from(index, effect / np.sqrt(variance * setup.pooling), residual_sd)
-        unpooled = variance / setup.pooling if effects.exact_variances else variance
-        fit = fit_contrast(setup, effect, unpooled, name, related)
+    posteriors, check = {}, None if settings.adaptive else PriorCheck(effects, setup.psf_fwhm_mm)
+    for name in effects.images:
+        fit = _fit_contrast(setup, effects, name)
         posteriors[name] = posterior_maps(fit, gamma, effects.grid, effects.space)
-        if not settings.adaptive:
-            effects.check_prior(name, posteriors[name], setup.psf_fwhm_mm, notes)
+        if check:
+            check(name, posteriors[name], notes)
         if solver and joint:
             _add_joint(posteriors[name], solver, joint, fit, name, effects)
     return posteriors, {"noise": setup.summary}
+
+
+def _fit_contrast(setup: Setup, effects: Effects, name: str) -> SpatialFit:
+    (effect, variance), index = effects.images[name], list(effects.images).index(name)
+    if effects.exact_variances:
+        variance = variance / setup.pooling
+    if effects.responses is None or effects.misfit is None or not setup.settings.adaptive:
+        return fit_contrast(setup, effect, variance, name)
+    # Misfit lies just where the signal does. Taken for noise it would erase that signal, so it only adds doubt.
+    misfit = variance * effects.misfit[index]
+    noise_sd = np.sqrt((variance - misfit) * setup.pooling)
+    residual_sd = np.sqrt(effects.mean_square * effects.level * setup.pooling)
+    related = effects.responses.apart_from(index, effect / noise_sd, residual_sd)
+    fit = fit_contrast(setup, effect, variance - misfit, name, related)
+    kept = fit.prior_variance / (fit.prior_variance + noise_sd**2)
+    return replace(fit, variance=fit.variance + kept * np.maximum(misfit, 0))
 
 
 def _add_joint(
@@ -178,7 +160,7 @@ def fit_voxelwise(
     effects: Effects, gamma: float | None, estimate_mean: bool, taylor: bool, notes: list[str]
 ) -> dict[str, Posterior]:
     """Friston and Penny (2003), one contrast at a time: the other regressors have flat priors."""
-    posteriors, unit = {}, np.ones((1, 1))
+    posteriors, unit, check = {}, np.ones((1, 1)), PriorCheck(effects)
     for name, (effect, variance) in effects.images.items():
         centre = np.array([effect.mean() * estimate_mean])
         estimate = pooled_prior(effect[None] - centre, unit, variance, effects.dof)
@@ -190,7 +172,7 @@ def fit_voxelwise(
         spread = fit.sd(1, taylor=taylor) ** 2
         posterior = SpatialFit(fit.mean[0], spread, spread, prior, summary)
         posteriors[name] = posterior_maps(posterior, gamma, effects.grid, effects.space)
-        effects.check_prior(name, posteriors[name], triple(0), notes)
+        check(name, posteriors[name], notes)
     return posteriors
 
 
@@ -212,8 +194,8 @@ def fit_global(
             f"The global modes keep only {kept:.1%} of the prior's variance, so the intervals are too narrow. "
             "Use a smaller --mask, more --modes, or --basis local."
         )
-    posteriors = {}
+    posteriors, check = {}, PriorCheck(effects, psf)
     for name, fit in zip(effects.images, fits, strict=True):
         posteriors[name] = posterior_maps(fit, gamma, grid, effects.space)
-        effects.check_prior(name, posteriors[name], psf, notes)
+        check(name, posteriors[name], notes)
     return posteriors

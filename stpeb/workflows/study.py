@@ -83,7 +83,7 @@ class Study:
         """An upper estimate of the memory that `read` takes, before the mask is known."""
         volume = float(np.prod(self.space.shape))
         voxels = volume / 2 if self.mask is None else self.mask.sum()
-        images = 80 + 8 * len(self.contrasts)
+        images = 100 + 14 * len(self.contrasts)
         return 1.5e8 + volume * (50 + 8 * len(self.design.runs)) + 8 * images * voxels + 48 * self.design.matrix.size
 
     def read(self, progress: bool = False) -> Reading:
@@ -125,7 +125,8 @@ class Study:
         noisy = np.sqrt(fit.mean_square) > _NOISELESS * (100 if self.scale == "voxel" else size) / 8
         mask = self._exclude(mask, grid.unmask(~noisy), "fitted without error", excluded)
         if not noisy.all():
-            images = ("effect", "variance", "mean_square", "residuals", "residual_level")
+            images = ("effect", "variance", "misfit", "mean_square", "residuals", "residual_level")
+            fit = replace(fit, responses=replace(fit.responses, images=fit.responses.images[:, noisy]))
             fit = replace(fit, **{name: getattr(fit, name)[..., noisy] for name in images})
         return Reading(Grid(mask, grid.voxel_mm), fit, excluded, background)
 

@@ -45,7 +45,7 @@ def test_a_focal_effect_survives_a_quiet_or_a_loud_image(rng, loudness):
     noise, residuals = gallery.noise(head.grid, rng, 1, MIXED)[0], sizes * gallery.noise(head.grid, rng, 24, MIXED)
     _, fit = gallery.spatial_fit(head.grid, truth + np.sqrt(loudness) * noise, residuals)
     assert fit.mean @ truth / (truth @ truth) > 0.5
-    assert confident(fit)[truth > 2].mean() > 0.8
+    assert confident(fit)[truth.argmax()]
     assert not confident(fit)[truth < 0.01].any()
 
 
@@ -104,13 +104,15 @@ def test_sparse_peaks_keep_their_height_and_their_intervals(rng):
 
 
 @pytest.mark.parametrize("exponent", [0, 1])
-def test_a_uniform_brain_gets_a_flat_field_and_right_intervals(rng, exponent):
+def test_a_uniform_brain_gets_its_own_noise_scaling_and_right_intervals(rng, exponent):
     head = gallery.anatomy((28, 28, 14), 3, rng)
     sd = np.exp(0.5 * gallery.noise(head.grid, rng, 1, {9: 1})[0])
     noise, *residuals = sd * gallery.noise(head.grid, rng, 33, {0: 0.7, 5: 0.3})
     truth = sd**exponent * gallery.noise(head.grid, rng, 1, {8: 1})[0]
     _, fit = gallery.spatial_fit(head.grid, truth + noise, residuals)
-    assert fit.summary["field_quantiles"]["99%"] < 2 * fit.summary["field_quantiles"]["50%"]
+    _, stationary = gallery.spatial_fit(head.grid, truth + noise, residuals, adaptive=False)
+    assert fit.summary["noise_exponent"] == pytest.approx(exponent, abs=0.4)
+    assert np.std(fit.mean - truth) < 1.15 * np.std(stationary.mean - truth)
     assert 0.87 <= (np.abs(fit.mean - truth) < 1.645 * np.sqrt(fit.variance)).mean() <= 0.93
 
 

@@ -100,7 +100,8 @@ def test_default_windows_are_close_to_the_exact_posterior(rng, case, adaptive):
     assert (setup.tiling.lattice > 3).sum() >= 2
 
     model = dense.SpatialModel(grid, setup.psf_fwhm_mm, fit.weights)
-    mean, covariance = model.posterior(effect, [c for c in fit.components if c.variance], WHITE_FLOOR)
+    mean, covariance = model.posterior(effect - fit.set_aside, [c for c in fit.components if c.variance], WHITE_FLOOR)
+    mean += fit.offset
     sd, exact_sd = np.sqrt(fit.conditional_variance), np.sqrt(covariance.diagonal())
     assert np.corrcoef(fit.mean, mean)[0, 1] >= 0.98
     assert np.abs(sd / exact_sd - 1).mean() <= 0.05

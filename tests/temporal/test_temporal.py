@@ -108,3 +108,14 @@ def test_scaling(rng, scale):
         / {"none": 100, "grand-mean": y.mean(), "voxel": y.mean(axis=1)[:, None], "proportional": y.mean(axis=0)}[scale]
     )
     np.testing.assert_allclose(study.read().classical.effect[0], (y[:, 1::2] - y[:, ::2]).mean(axis=1), atol=1e-3)
+
+
+def test_a_late_response_counts_in_the_variance_and_is_told_apart_as_misfit(rng):
+    scans, events = gallery.fmri(np.pad(np.full((8, 8, 4), 6.0), ((0, 8), (0, 0), (0, 0))), rng, scans=200)
+    study = Study(scans, DesignOptions(events=events.assign(onset=events.onset - 2), contrasts="go"))
+    fit = study.read().classical
+    active, quiet = np.s_[0, : 6 * 32], np.s_[0, 10 * 32 :]
+    assert fit.variance[active].mean() > 2 * fit.variance[quiet].mean()
+    assert abs(fit.misfit[quiet].mean()) < 0.1
+    noise = fit.variance * (1 - fit.misfit)
+    assert abs(noise[active].mean() - noise[quiet].mean()) < 0.25 * (fit.variance[active].mean() - noise[quiet].mean())

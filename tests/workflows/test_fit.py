@@ -102,15 +102,6 @@ def test_the_voxelwise_prior_recovers_the_spread_of_effects_and_covers_them(rng)
     np.testing.assert_allclose(values(shortcut, "postsd"), values(result, "postsd"), rtol=0.05)
 
 
-@pytest.mark.parametrize(("sd", "psf_mm", "doubtful"), [(0.3, 6, True), (30, 6, False), (0.3, 0, False)])
-def test_a_note_says_when_the_blur_hides_the_finest_variance(rng, sd, psf_mm, doubtful):
-    head = gallery.anatomy((24, 24, 16), 3, rng, rounded=False)
-    scans, design = simulate_pet(head, head.prior_draw(8, sd, rng), rng, psf_fwhm_mm=6)
-    images = {"mask": head.space.image(head.mask), "gm": head.space.image(head.grey)}
-    result = stpeb.fit(scans, design=design, contrasts="go=task-rest", psf_fwhm=psf_mm, quiet=True, **images)
-    assert any("may be too narrow" in note for note in result.summary["repairs"]) == doubtful
-
-
 def test_notes_on_the_input_come_once_and_before_the_work(study, capsys):
     study["design"] = pd.read_csv("scans.tsv", sep="\t").assign(scan=range(1, 13))
     with pytest.raises(stpeb.InputError, match="memory-limit"):

@@ -18,8 +18,8 @@ _USUAL_FLOOR = 0.03  # in the finest band; it grows with the square of a band's 
 _OFFSET_SHARE = 0.03  # of the signal's variance, that a true offset is expected to have
 _TYPICAL_RANGE = 1.5  # up to this many times a band's typical ratio, signal has the widths that it has elsewhere
 _WIDTH_COST = 0.3  # added to each width's response, to keep peaks out of widths that the data cannot see
-_SHARPENING_STEPS = 10
-_HIDDEN_DOUBT = 0.3  # of the variance that a PSF hides: nothing can check that the prior has it in the right place
+_SHARPENING_STEPS = 50
+_HIDDEN_DOUBT = 0.6  # of the variance that a PSF hides: nothing can check that the prior has it in the right place
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,7 @@ class LocalPrior:
     ----------
     variances : (widths, voxels), the prior variance of each width
     image : (voxels,), the effect less its shared noise and its offset: what is left for the solver
+    median : the offset that it had
     offset, offset_variance : the posterior of the true offset
     loudness : this image's noise variance over a typical residual image's
     doubt : (voxels,), the variance that not knowing all this adds to the posterior
@@ -37,6 +38,7 @@ class LocalPrior:
 
     variances: np.ndarray
     image: np.ndarray
+    median: float
     offset: float
     offset_variance: float
     loudness: float
@@ -90,10 +92,12 @@ class Learner:
         variances = even[:, None] * relative + _local_variances(self._response, excess + 1e-12)
 
         by_shrinkage = sum(s.shrinkage_sd * band for s, band in zip(strengths, bands, strict=True)) ** 2
-        unseen = loudness * self._hidden * (floor_sds[0] / self._response[0, 0] + _HIDDEN_DOUBT * even[0])
+        # Of the finest variance the data give little more than an upper limit, two sds above its estimate.
+        unseen = loudness * self._hidden * (2 * floor_sds[0] / self._response[0, 0] + _HIDDEN_DOUBT * even[0])
         return LocalPrior(
             variances=loudness * variances,
             image=cleaned.image,
+            median=float(np.median(image)),
             offset=offset,
             offset_variance=offset_variance,
             loudness=loudness,

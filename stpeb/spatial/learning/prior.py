@@ -8,11 +8,13 @@ import numpy as np
 from stpeb.core.scoring import Estimate, nonzero_variances
 from stpeb.operators.grid import triple
 from stpeb.spatial.graph import Reduction
+from stpeb.spatial.learning.bands import Bands
 from stpeb.spatial.model import NOISE, Component, Components, Weights, with_variances
 from stpeb.spatial.plan import POOLED_MODES
 from stpeb.spatial.setup import Setup
 
 _LEAST_WHITE = 0.1  # of the noise: its smoothness varies over a real brain, and a rough patch must not pass for signal
+_EXPONENT_PRECISION = 30.0  # of the prior that signal follows the noise's size; it decides where there is no signal
 _OUTSIDE_GREY = 0.1  # the adaptive prior's variance where there is no grey matter, over that within it
 
 
@@ -64,6 +66,19 @@ def stationary_prior(setup: Setup, reduction: Reduction, sd: np.ndarray, label: 
     return Prior(components, weights, estimate, estimate.standard_errors, covariance, 0.0, summary, setup.noise)
 
 
+def _signal_unit(bands: Bands, z: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, float]:
+    """The size that signal has from voxel to voxel, and its exponent on the noise's ``sd``, from 0 to 1.
+
+    Near a vessel both signal and noise are large. A signal that ignores the noise's size makes ``z`` dip
+    wherever that peaks, and the dips would pass for fine detail.
+    """
+    peaks = np.log(sd) - bands.wide(np.log(sd))
+    fine = bands.finest(z)
+    dips = -bands.finest((z - fine) * peaks)
+    exponent = 1 - float(np.clip(dips @ fine / (dips @ dips + _EXPONENT_PRECISION), 0, 1))
+    return sd * np.exp((exponent - 1) * peaks), exponent
+
+
 def adaptive_prior(
     setup: Setup, reduction: Reduction, effect: np.ndarray, sd: np.ndarray, related: np.ndarray
 ) -> Prior:
@@ -74,10 +89,14 @@ def adaptive_prior(
         shape = outside + (1 - outside) * setup.shapes["grey"] ** 2
         anatomy = setup.bands.pool_blurred(shape)
         anatomy = np.maximum(anatomy, anatomy.mean() / 2)
-    local = setup.learner.learn(effect / sd, related, anatomy)
+    z = effect / sd
+    unit, exponent = _signal_unit(setup.bands, z, sd)
+    evened = z + (z - setup.bands.finest(z)) * (sd / unit - 1)
+    local = setup.learner.learn(evened, related, anatomy)
+    allowed = shape[grid.mask] > 0
 
     # What a neighbourhood shows is shared among its voxels by their grey matter.
-    variances = [shape * grid.extend(sd**2 * own / (1 if anatomy is None else anatomy)) for own in local.variances]
+    variances = [shape * grid.extend(unit**2 * own / (1 if anatomy is None else anatomy)) for own in local.variances]
     means = np.array([image[grid.mask].mean() for image in variances])
     components = tuple(
         Component(f"local {number}", triple(width), float(mean))
@@ -91,14 +110,14 @@ def adaptive_prior(
     noise = (replace(white, variance=max(white.variance, _LEAST_WHITE)), *smooth)
     noise = with_variances(noise, [local.loudness * c.variance for c in noise])
 
-    set_aside = effect - sd * local.image
+    set_aside = unit * local.median * allowed + sd * (evened - local.image - local.median)
     chosen, summary = _sampled_windows(setup)
-    likelihood = setup.likelihood(reduction.of(sd[None] * local.image), weights, noise, components, chosen)
+    likelihood = setup.likelihood(reduction.of((effect - set_aside)[None]), weights, noise, components, chosen)
     score = likelihood.score(means)
     estimate = Estimate(means, score, (score.log_likelihood,), local.converged)
     field = local.variances.sum(axis=0)
     summary |= {
-        "noise_exponent": 1,
+        "noise_exponent": exponent,
         "field_quantiles": {f"{q}%": np.percentile(field / field.mean(), q) for q in (1, 50, 99, 100)},
         "loudness": local.loudness,
     }
@@ -108,10 +127,10 @@ def adaptive_prior(
         estimate,
         estimate.standard_errors,
         covariance=np.zeros((len(means), len(means))),
-        doubt=sd**2 * local.doubt,
+        doubt=sd**2 * local.doubt * allowed,
         summary=summary,
         noise=noise,
         set_aside=set_aside,
-        offset=sd * local.offset,
-        offset_sd=sd * np.sqrt(local.offset_variance),
+        offset=unit * local.offset * allowed,
+        offset_sd=sd * np.sqrt(local.offset_variance) * allowed,
     )
