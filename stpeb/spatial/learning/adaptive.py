@@ -17,9 +17,10 @@ from stpeb.spatial.learning.strength import band_strength
 _USUAL_FLOOR = 0.03  # in the finest band; it grows with the square of a band's width
 _OFFSET_SHARE = 0.03  # of the signal's variance, that a true offset is expected to have
 _TYPICAL_RANGE = 1.5  # up to this many times a band's typical ratio, signal has the widths that it has elsewhere
-_WIDTH_COST = 0.3  # added to each width's response, to keep peaks out of widths that the data cannot see
+_WIDTH_COST = 0.1  # added to each width's response, to keep peaks out of widths that the data cannot see
 _SHARPENING_STEPS = 50
-_HIDDEN_DOUBT = 0.6  # of the variance that a PSF hides: nothing can check that the prior has it in the right place
+# Nothing can check where a PSF hides detail. So these shares of the finest variance, and of all, count as doubt.
+_FINEST_DOUBT, _HIDDEN_DOUBT = 0.5, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,14 +87,14 @@ class Learner:
         offset_variance = max(offset_variance, noise_sd**2)
 
         typical = 1 / np.mean(1 / (1 + ratios), axis=1) - 1
-        even = _finest_first(self._response, typical, floor_sds)
+        even = _finest_first(self._response, typical, floor_sds, self._hidden)
         relative = np.minimum(ratios / typical[:, None], _TYPICAL_RANGE)
         excess = np.maximum(ratios - typical[:, None] * relative, 0) * self._bands.concentration(cleaned.image)
         variances = even[:, None] * relative + _local_variances(self._response, excess + 1e-12)
 
         by_shrinkage = sum(s.shrinkage_sd * band for s, band in zip(strengths, bands, strict=True)) ** 2
         # Of the finest variance the data give little more than an upper limit, two sds above its estimate.
-        unseen = loudness * self._hidden * (2 * floor_sds[0] / self._response[0, 0] + _HIDDEN_DOUBT * even[0])
+        unseen = 2 * floor_sds[0] / self._response[0, 0] + _FINEST_DOUBT * even[0] + _HIDDEN_DOUBT * variances.sum(0)
         return LocalPrior(
             variances=loudness * variances,
             image=cleaned.image,
@@ -101,7 +102,7 @@ class Learner:
             offset=offset,
             offset_variance=offset_variance,
             loudness=loudness,
-            doubt=by_shrinkage + cleaned.pattern**2 + offset_variance + unseen,
+            doubt=by_shrinkage + cleaned.pattern**2 + offset_variance + loudness * self._hidden * unseen,
             converged=all(s.converged for s in strengths),
         )
 
@@ -118,14 +119,14 @@ def _local_variances(response: np.ndarray, ratios: np.ndarray) -> np.ndarray:
     return variances
 
 
-def _finest_first(response: np.ndarray, ratios: np.ndarray, sds: np.ndarray) -> np.ndarray:
-    """The variances (widths,) that give these ``ratios`` ± ``sds``, with the wider ones a standard error low.
+def _finest_first(response: np.ndarray, ratios: np.ndarray, sds: np.ndarray, hidden: float) -> np.ndarray:
+    """The variances (widths,) that give these ``ratios`` ± ``sds``, with the wider ones ``hidden`` standard errors low.
 
     Under a blur the bands hardly tell the widths apart. Fine detail needs far more variance to give the same
     energy, so preferring it errs towards intervals that are too wide.
     """
     scaled = response / sds[:, None]
     information = scaled.T @ scaled
-    pull = 1 / np.sqrt(np.linalg.pinv(information, hermitian=True).diagonal())
+    pull = hidden / np.sqrt(np.linalg.pinv(information, hermitian=True).diagonal())
     pull[0] = 0
     return bounded_step(scaled.T @ (ratios / sds) - pull, information, np.zeros(len(ratios)))

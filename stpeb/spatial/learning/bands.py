@@ -27,8 +27,8 @@ class Bands:
     ----------
     pool
         The local average that energy is measured by. With ``grey`` (voxels,) sharp data keep to grey matter.
-    wide
-        A Gaussian average of the same width.
+    broad
+        An average over the prior's widest width.
     regions
         About how many independent averages the mask holds.
     """
@@ -46,11 +46,12 @@ class Bands:
         resolved = np.maximum(widths_mm, grid.spacing_mm * np.arange(1, len(widths_mm) + 1))
         seen = np.sqrt(resolved**2 + 2 * max(psf_fwhm_mm) ** 2)
         self._smoothers = [LocalMean(grid, _CUT * width) for width in seen[1:]]
+        self.broad = LocalMean(grid, seen[-1])
         detail_mm = np.hypot(seen[0], max(overall_fwhm(grid, noise_fwhm_mm), grid.spacing_mm))
-        self.wide = LocalMean(grid, _POOLING * detail_mm)
+        self._wide = LocalMean(grid, _POOLING * detail_mm)
         self._narrow = LocalMean(grid, min(_POOLING * detail_mm, max(_FOLD_MM, 3 * grid.spacing_mm)))
-        self.regions = float((1 / self.wide.mass).sum())
-        self.pool: Callable[[np.ndarray], np.ndarray] = self.wide
+        self.regions = float((1 / self._wide.mass).sum())
+        self.pool: Callable[[np.ndarray], np.ndarray] = self._wide
         if grey is not None and detail_mm < _FOLD_MM:
             self.pool = GraphMean(grid, grey, _POOLING * detail_mm)
 
@@ -64,7 +65,7 @@ class Bands:
 
     def concentration(self, image: np.ndarray) -> np.ndarray:
         """A voxel's share of its neighbourhood's energy, about 1. Smooth data need pools wider than an activation."""
-        return self._narrow(image**2) / np.maximum(self.wide(image**2), 1e-30)
+        return self._narrow(image**2) / np.maximum(self._wide(image**2), 1e-30)
 
     def mean_squares(self, images: Iterable[np.ndarray]) -> np.ndarray:
         """(bands, voxels): the square of each band, averaged over the images."""

@@ -72,7 +72,7 @@ def _signal_unit(bands: Bands, z: np.ndarray, sd: np.ndarray) -> tuple[np.ndarra
     Near a vessel both signal and noise are large. A signal that ignores the noise's size makes ``z`` dip
     wherever that peaks, and the dips would pass for fine detail.
     """
-    peaks = np.log(sd) - bands.wide(np.log(sd))
+    peaks = np.log(sd) - bands.broad(np.log(sd))
     fine = bands.finest(z)
     dips = -bands.finest((z - fine) * peaks)
     exponent = 1 - float(np.clip(dips @ fine / (dips @ dips + _EXPONENT_PRECISION), 0, 1))
