@@ -16,7 +16,6 @@ _TILE_VOXELS = 64
 _TILE_PER_FWHM = 1.15
 _MOST_MODES = 64
 _FACE_MODES = (7, 10, 14, 17, 20, 26, 32, 42)
-_SMALL_MASK, _SMALL_MASK_FACE_MODES = 20_000, (56,)  # few tiles can afford larger windows
 _EM_MODES = 330
 # The most modes whose likelihood is pooled, by whether the prior is adaptive: then it is only reported.
 POOLED_MODES = {False: 150_000, True: 4_000}
@@ -67,9 +66,7 @@ def make_plan(grid: Grid, noise_fwhm_mm: Triple, tile_mm: float | None, modes: i
     most = min(x * y * z, _MOST_MODES)
     # Smooth data have few degrees of freedom in a tile: its own window needs few more than a neighbour's.
     smooth, ladder = x * y * z > SMOOTH_TILE_VOXELS, []
-    for face in (
-        n * 2 ** (3 - axes) for n in _FACE_MODES + _SMALL_MASK_FACE_MODES * (smooth and grid.size < _SMALL_MASK)
-    ):
+    for face in (n * 2 ** (3 - axes) for n in _FACE_MODES):
         a, b, c, d = (min(most, round(share * face)) for share in (1.6 if smooth else most, 1, 0.55, 0.25))
         ladder.append((a, b, c, d))
     deep = 2, max(most // 2, 1)

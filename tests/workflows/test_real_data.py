@@ -12,9 +12,10 @@ def positions(result, chosen):
     return nib.affines.apply_affine(result.mask.affine, np.argwhere(chosen))
 
 
-def test_pet_finds_the_hand_area(real_data):
+@pytest.mark.parametrize("psf_mm", [0, 8])
+def test_pet_finds_the_hand_area(real_data, psf_mm):
     folder = real_data / "pet_motor"
-    options = {"scale": "proportional", "gm": "mni", "psf_fwhm": 8, "quiet": True}
+    options = {"scale": "proportional", "gm": "mni", "psf_fwhm": psf_mm, "quiet": True}
     result = stpeb.fit(folder / "pet.nii.gz", design=folder / "scans.tsv", contrasts="move=motor-baseline", **options)
     t = values(result, "t")
     assert t.max() == pytest.approx(10.3, abs=0.05)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from stpeb.core.scoring import Estimate, nonzero_variances
-from stpeb.operators.grid import triple
+from stpeb.operators.gaussian import point_spread
+from stpeb.operators.grid import Grid, triple
 from stpeb.spatial.graph import Reduction
 from stpeb.spatial.learning.bands import Bands
 from stpeb.spatial.model import NOISE, Component, Components, Weights, with_variances
+from stpeb.spatial.noise import implied_psf
 from stpeb.spatial.plan import POOLED_MODES
 from stpeb.spatial.setup import Setup
 
@@ -79,14 +81,29 @@ def _signal_unit(bands: Bands, z: np.ndarray, sd: np.ndarray) -> tuple[np.ndarra
     return sd * np.exp((exponent - 1) * peaks), exponent
 
 
+def _grey_shape(setup: Setup) -> np.ndarray:
+    """The prior variance (x, y, z) that grey matter alone would give.
+
+    It gets whatever blur the data have beyond the PSF. Smoothed data never show the sharp edges of grey matter,
+    and a prior that demanded them would take that for evidence of no signal.
+    """
+    grid, grey = setup.grid, setup.shapes["grey"]
+    unmodelled = np.square(implied_psf(grid, setup.noise_fwhm_mm)) - np.square(setup.psf_fwhm_mm)
+    blur_mm = triple(np.sqrt(np.maximum(unmodelled, 0)) * (grid.extent > 1))
+    blur = point_spread(Grid(np.ones(grid.shape, bool), grid.voxel_mm), blur_mm)
+    seen = ((blur @ grey.ravel()) / (blur @ np.ones(grey.size))).reshape(grid.shape)
+    if setup.settings.grey_only:
+        return seen**2 * (grey > 0)
+    return _OUTSIDE_GREY + (1 - _OUTSIDE_GREY) * seen**2
+
+
 def adaptive_prior(
     setup: Setup, reduction: Reduction, effect: np.ndarray, sd: np.ndarray, related: np.ndarray
 ) -> Prior:
     """Each width's G is its own local sd. ``related`` are other responses, as `Learner.learn` takes them."""
     grid, shape, anatomy = setup.grid, np.ones(setup.grid.shape), None
     if "grey" in setup.shapes:
-        outside = _OUTSIDE_GREY * ("flat" in setup.shapes)
-        shape = outside + (1 - outside) * setup.shapes["grey"] ** 2
+        shape = _grey_shape(setup)
         anatomy = setup.bands.pool_blurred(shape)
         anatomy = np.maximum(anatomy, anatomy.mean() / 2)
     z = effect / sd
