@@ -88,7 +88,7 @@ def test_links_lead_somewhere(page):
 def test_imports_point_down():
     layers = LAYERS.split()
     for rank, layer in enumerate(layers):
-        for path in (ROOT / "stpeb" / layer).glob("*.py"):
+        for path in (ROOT / "stpeb" / layer).rglob("*.py"):
             nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
             used = {node.module.split(".")[1] for node in nodes if getattr(node, "module", "").startswith("stpeb.")}
             assert not used & set(layers[:rank]), path

@@ -35,6 +35,7 @@ class LocalPrior:
     offset, offset_variance : the posterior of the true offset
     loudness : this image's noise variance over a typical residual image's
     doubt : (voxels,), the variance that not knowing all this adds to the posterior
+    unseen : (voxels,), the variance of detail that a PSF may hide
     """
 
     variances: np.ndarray
@@ -44,6 +45,7 @@ class LocalPrior:
     offset_variance: float
     loudness: float
     doubt: np.ndarray
+    unseen: np.ndarray
     converged: bool
 
 
@@ -93,8 +95,10 @@ class Learner:
         variances = even[:, None] * relative + _local_variances(self._response, excess + 1e-12)
 
         by_shrinkage = sum(s.shrinkage_sd * band for s, band in zip(strengths, bands, strict=True)) ** 2
-        # Of the finest variance the data give little more than an upper limit, two sds above its estimate.
-        unseen = 2 * floor_sds[0] / self._response[0, 0] + _FINEST_DOUBT * even[0] + _HIDDEN_DOUBT * variances.sum(0)
+        # Of the finest variance the data give little more than an upper limit. Its band's ratio may be two sds
+        # higher, and as much again of what wider ones seem to explain may be its own.
+        margin = 2 * floor_sds[0] + min(2 * floor_sds[0], self._response[0, 1:] @ even[1:])
+        unseen = margin / self._response[0, 0] + _FINEST_DOUBT * even[0] + _HIDDEN_DOUBT * variances.sum(axis=0)
         return LocalPrior(
             variances=loudness * variances,
             image=cleaned.image,
@@ -102,7 +106,8 @@ class Learner:
             offset=offset,
             offset_variance=offset_variance,
             loudness=loudness,
-            doubt=by_shrinkage + cleaned.pattern**2 + offset_variance + loudness * self._hidden * unseen,
+            doubt=by_shrinkage + cleaned.pattern**2 + offset_variance,
+            unseen=loudness * self._hidden * unseen,
             converged=all(s.converged for s in strengths),
         )
 

@@ -144,7 +144,7 @@ def adaptive_prior(
         estimate,
         estimate.standard_errors,
         covariance=np.zeros((len(means), len(means))),
-        doubt=sd**2 * local.doubt * allowed,
+        doubt=sd**2 * (local.doubt * allowed + local.unseen * shape[grid.mask] / shape[grid.mask].mean()),
         summary=summary,
         noise=noise,
         set_aside=set_aside,
