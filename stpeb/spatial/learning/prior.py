@@ -111,6 +111,8 @@ def adaptive_prior(
     evened = z + (z - setup.bands.finest(z)) * (sd / unit - 1)
     local = setup.learner.learn(evened, related, anatomy)
     allowed = shape[grid.mask] > 0
+    # Hidden detail is likeliest in grey matter, but the data cannot confirm that there is less elsewhere.
+    favoured = np.maximum(shape[grid.mask] / shape[grid.mask].mean(), 1)
 
     # What a neighbourhood shows is shared among its voxels by their grey matter.
     variances = [shape * grid.extend(unit**2 * own / (1 if anatomy is None else anatomy)) for own in local.variances]
@@ -144,7 +146,7 @@ def adaptive_prior(
         estimate,
         estimate.standard_errors,
         covariance=np.zeros((len(means), len(means))),
-        doubt=sd**2 * (local.doubt * allowed + local.unseen * shape[grid.mask] / shape[grid.mask].mean()),
+        doubt=sd**2 * (local.doubt + local.unseen * favoured) * allowed,
         summary=summary,
         noise=noise,
         set_aside=set_aside,
