@@ -7,7 +7,9 @@ from scipy import special, stats
 
 from stpeb.core.decomposition import Decomposition
 from stpeb.flame.design import variance_groups
-from stpeb.flame.methods import Analysis, analyse
+from stpeb.flame.estimates import Block
+from stpeb.flame.integrated import Chains
+from stpeb.flame.methods import SAMPLING_METHODS, IndependentInputs
 from stpeb.flame.mixed import Inputs
 from stpeb.flame.sampler import sweeps
 
@@ -20,14 +22,19 @@ def run(
     variances: np.ndarray | None = None,
     dof: float | None = None,
     labels: list[str] | None = None,
-    **options: Any,
+    samples: int = 3000,
+    seed: int = 0,
+    trust: np.ndarray | float = 1.0,
 ) -> dict[str, np.ndarray]:
     """One contrast's maps and the shared ones, for arrays of shape (voxels, inputs)."""
     names = list(map(str, range(design.shape[1])))
     groups = variance_groups(design, names, labels or ["1"] * len(design), {"c": np.atleast_2d(contrast)})
-    analysis = Analysis(method, groups, np.empty((0, len(design))), **options)
-    maps = analyse(analysis, np.arange(len(effects)), effects, variances, dof and np.full(effects.shape, dof))
-    return maps[""] | maps["c"]
+    chains = Chains(samples, seed, 2.3 if method == "flame12" else None) if method in SAMPLING_METHODS else None
+    block = Block(
+        np.arange(len(effects)), effects, variances, dof and np.full(effects.shape, dof), ~np.isnan(effects) * trust
+    )
+    found = IndependentInputs(method, groups, np.empty((0, len(design))), chains).analyse(block)
+    return {"kept": np.isin(block.voxels, found.voxels), **found.images, **found.contrasts["c"]}
 
 
 class NullSet(NamedTuple):
@@ -50,6 +57,16 @@ def simulate(number: int, rng: np.random.Generator, voxels: int = 400) -> NullSe
     return NullSet(design, np.eye(design.shape[1])[0], effects, variances, 8.0)
 
 
+def ladder(count: int, dof: float | None, rng: np.random.Generator, voxels: int) -> NullSet:
+    """A group mean whose z rises from about 0 in the first voxel to about 8 in the last."""
+    variances = np.exp(rng.uniform(np.log(0.1), np.log(3), (voxels, count)))
+    errors = rng.standard_t(dof, variances.shape) if dof else rng.standard_normal(variances.shape)
+    noise = 0.5 * rng.standard_normal(variances.shape) + np.sqrt(variances) * errors
+    t = stats.t.isf(stats.norm.sf(np.linspace(0, 8, voxels)), count - 1)
+    effects = noise + (t * noise.std(axis=1, ddof=1) / np.sqrt(count) - noise.mean(axis=1))[:, None]
+    return NullSet(np.ones((count, 1)), np.ones(1), effects, variances, dof)
+
+
 def chain_z(study: NullSet, count: int, seed: int = 99) -> np.ndarray:
     """z from a long chain's own tail probability, with no t fitted."""
     model, shape = Decomposition(study.design), study.effects.shape
@@ -60,14 +77,24 @@ def chain_z(study: NullSet, count: int, seed: int = 99) -> np.ndarray:
 
 
 def quadrature_z(study: NullSet) -> np.ndarray:
-    """z of a group mean, by summing the posterior over grids of β, σ² and each τ."""
-    tau = stats.gamma(study.dof / 2, scale=2 / study.dof).ppf((np.arange(60) + 0.5) / 60) if study.dof else np.ones(1)
-    steps, z = np.linspace(-5.98, 5.98, 300), []
+    """z of a group mean, by summing the posterior over fine grids of β, σ² and each τ."""
+    log_tau = np.linspace(-14, 3.5, 36) * np.sqrt(2 / study.dof) if study.dof else np.zeros(1)
+    prior = special.softmax((study.dof or 0) / 2 * (log_tau - np.exp(log_tau)))
+    nodes, weights = np.polynomial.legendre.leggauss(100)
+    z = []
     for y, v in zip(study.effects, study.variances, strict=True):
-        beta, between = 0.3 * np.sinh(steps), stats.hmean(v) * np.expm1((np.arange(80) + 0.5) / 8)
-        density = np.cosh(steps)[:, None] * np.ones(len(between))
+        # β is cut at 0, and its nodes crowd around the inputs' mean.
+        centre, unit = np.average(y, weights=1 / v), np.sqrt(1 / np.sum(1 / v) + y.var() / len(y))
+        zero = np.arcsinh(-centre / unit)
+        edges = np.array([-abs(zero) - 5, zero, abs(zero) + 5])
+        steps = (edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2).ravel()
+        beta, highest = centre + unit * np.sinh(steps), np.log1p(np.mean(y**2 + v) / stats.hmean(v)) + 9
+        between = stats.hmean(v) * np.expm1(highest * (nodes + 1) / 2)
+        density = np.outer(np.cosh(steps) * np.outer(np.diff(edges), weights).ravel(), weights)
         for effect, variance in zip(y, v, strict=True):
-            total = between[:, None] + variance / tau
-            density *= (np.exp(-0.5 * (effect - beta[:, None, None]) ** 2 / total) / np.sqrt(total)).mean(axis=2)
-        z.append(special.ndtri(density[beta > 0].sum() / density.sum()))
+            total = between[:, None] + variance / np.exp(log_tau)
+            density *= (np.exp(-0.5 * (effect - beta[:, None, None]) ** 2 / total) / np.sqrt(total)) @ prior
+            density /= density.max()
+        below, above = density[beta < 0].sum(), density[beta > 0].sum()
+        z.append(np.sign(below - above) * special.ndtri(min(below, above) / (below + above)))
     return np.array(z)

@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from stpeb.workflows.bids_app import BidsResult, bids
     from stpeb.workflows.demonstration import demo
     from stpeb.workflows.first_level import fit
+    from stpeb.workflows.group.command import group
     from stpeb.workflows.result import Result, load
     from stpeb.workflows.rethreshold import ppm
-    from stpeb.workflows.second_level import group
 
 __all__ = [
     "BidsResult", "ConvergenceWarning", "InputError", "Level", "PebFit", "RemlFit", "Result", "__version__",
@@ -33,7 +33,7 @@ _HOMES = {
     **dict.fromkeys(("Result", "load"), "workflows.result"),
     "demo": "workflows.demonstration",
     "fit": "workflows.first_level",
-    "group": "workflows.second_level",
+    "group": "workflows.group.command",
     "ppm": "workflows.rethreshold",
 }
 

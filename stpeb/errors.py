@@ -7,6 +7,10 @@ class InputError(ValueError):
     """Bad input. The message names the file or option, the cause and the remedy."""
 
 
+class MemoryLimitError(InputError):
+    """A stage would not fit in the memory allowed."""
+
+
 class ConvergenceWarning(UserWarning):
     """An iterative estimate stopped before it met its tolerance."""
 

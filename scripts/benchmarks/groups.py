@@ -44,6 +44,19 @@ def hybrid(folder: Path, repeats: int) -> None:
     )
 
 
+def permutations(folder: Path, repeats: int) -> None:
+    """5,000 sign flips of pain59, with cluster inference. Both use two cores."""
+    data, peer = studies.DATA / "pain59", Path(__file__).with_name("nilearn_permutations.py")
+    files = data / "heat.nii.gz", data / "mask.nii.gz"
+    group = "group", "--effects", files[0], "--mask", files[1], "--permutations", 5000, "--out", folder / "out"
+    runs = {
+        "nilearn": partial(measure.python, peer, *files, 5000, folder),
+        "stpeb group --no-report": partial(measure.stpeb, *group, "--no-report"),
+        "with --prior none": partial(measure.stpeb, *group, "--no-report", "--prior", "none"),
+    }
+    measure.side_by_side(runs, repeats)
+
+
 def thousand(folder: Path, repeats: int) -> None:
     """Needs 12 GB of scratch space."""
     rng, head = np.random.default_rng(0), mni_anatomy()

@@ -73,7 +73,7 @@ def subjects(figure: Figure, rng: np.random.Generator) -> Iterator[str]:
     between = {"true": [0.02, 0.006, 0], "estimate": fit.hyperparameters[1]}
     _bars(second, ["early", "late", "constant"], between, "Fig. 4: second level")
     yield f"{errors}; between {fit.hyperparameters[1].round(3)} ± {fit.standard_errors[1].round(3)}"
-    early, late = (fit.ppm(np.eye(36)[k::3], 0.1) for k in (0, 1))
+    early, late = (fit.ppm(np.eye(36)[k::3], 0.1, known_variances=True) for k in (0, 1))
     yield f"subjects with P > 0.95 of exceeding 0.1: early {(early > 0.95).sum()}, late {(late > 0.95).sum()}"
     scans = np.arange(8, 129, 4)
     within = [

@@ -22,9 +22,10 @@ def _contrast_lines(name: str, contrast: dict[str, Any], units: str, table: bool
         return
     peak = contrast["peak"]
     place = ", ".join(str(round(mm)) for mm in peak["position_mm"])
+    caution = " (flat prior: uncorrected)" * (contrast["posterior"] == "t")
     yield (
         f"{name}: {contrast['voxels_found']:,} voxels have P(effect > {contrast['gamma']:.3g}) above "
-        f"{contrast['probability']:g}. The most probable is at ({place}) mm: "
+        f"{contrast['probability']:g}{caution}. The most probable is at ({place}) mm: "
         f"{peak['postmean']:.3g} +/- {peak['postsd']:.2g} ({units})."
     )
     if table and (rows := contrast["clusters"]):

@@ -96,6 +96,9 @@ def _add_method(add: Callable[..., Any]) -> None:
     add("--method", metavar="ols|fixed|flame1|flame12|mcmc|peb", help="default: flame1 with variances, else ols")
     add("--design", metavar="FILE", help="a table or FSL .mat, one row an input (default: the group mean)")
     add("--groups", metavar="FILE", help="variance groups: a table or FSL .grp")
+    add("--robust", action="store_true", help="de-weight inputs where they lie far from the rest")
+    add("--permutations", metavar="N", help="sign flips for family-wise p; 0 for random fields (default: 1000)")
+    add("--threshold-z", metavar="Z", help="forms clusters, and tells flame12 where to sample (default: 2.3)")
 
 
 def _add_group(command: argparse.ArgumentParser) -> None:
@@ -108,14 +111,14 @@ def _add_group(command: argparse.ArgumentParser) -> None:
     add("--rescale", action="store_true", help="divide each input by its median standard error")
     add = command.add_argument_group("model").add_argument
     _add_method(add)
+    add("--subject-column", metavar="COLUMN", help="the design's column of subjects, whose rows are repeated measures")
     add("--contrast", dest="contrasts", metavar="NAME=EXPR", help="a t contrast", **_MANY)
     add("--contrasts", dest="contrast_file", metavar="FILE.con", help="FSL's t contrasts")
     add("--f-contrast", dest="f_contrasts", metavar="NAME=EXPR,EXPR", help="an F contrast", **_MANY)
     add("--f-contrasts", dest="f_contrast_file", metavar="FILE.fts", help="FSL's F contrasts")
-    add("--threshold-z", metavar="Z", help="forms clusters, and tells flame12 where to sample (default: 2.3)")
     add("--samples", metavar="N", help="length of each chain (default: 3000)")
-    add("--seed", metavar="N", help="of the chains (default: 0)")
-    _add_prior(command, "none|stationary|adaptive", "none")
+    add("--seed", metavar="N", help="of the chains and the sign flips (default: 0)")
+    _add_prior(command, "adaptive|stationary|none", "adaptive")
     _add_running(command)
 
 
@@ -142,7 +145,7 @@ def _add_bids(command: argparse.ArgumentParser) -> None:
     add("--jobs", metavar="N", help="participants to fit at once (default: 1)")
     _add_series(command.add_argument_group("participant level").add_argument)
     _add_method(command.add_argument_group("group level").add_argument)
-    _add_prior(command, "PRIOR", "that of fit or group")
+    _add_prior(command, "PRIOR", "adaptive")
     _add_running(command, checkpoint=False)
 
 

@@ -1,7 +1,8 @@
 """Connected sets of voxels."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
+from scipy.sparse.csgraph import connected_components
 
 
 def clusters(mask: np.ndarray, chosen: np.ndarray) -> list[np.ndarray]:
@@ -11,3 +12,29 @@ def clusters(mask: np.ndarray, chosen: np.ndarray) -> list[np.ndarray]:
     labels = ndimage.label(volume, np.ones((3, 3, 3)))[0][mask]
     found = [index for (index,) in ndimage.value_indices(labels, ignore_value=0).values()]
     return sorted(found, key=len, reverse=True)
+
+
+def later_neighbours(mask: np.ndarray) -> np.ndarray:
+    """(voxels, 13): the numbers of the later voxels that each one touches. The voxel count stands for none."""
+    count = np.count_nonzero(mask)
+    numbers = np.full(np.add(mask.shape, 2), count, np.int32)
+    numbers[1:-1, 1:-1, 1:-1][mask] = np.arange(count)
+    windows = np.lib.stride_tricks.sliding_window_view(numbers, (3, 3, 3))
+    return np.ascontiguousarray(windows[mask].reshape(count, 27)[:, 14:])
+
+
+def largest_clusters(neighbours: np.ndarray, bits: np.ndarray) -> np.ndarray:
+    """The size of the largest cluster in each of many sparse maps, packed by eights as ``bits`` (maps / 8, voxels)."""
+    sizes, numbers = np.zeros((len(bits), 8), int), np.zeros(len(neighbours) + 1, np.int32)
+    for row, largest in zip(bits, sizes, strict=True):
+        for bit in range(8):
+            chosen = np.flatnonzero(row & (128 >> bit) > 0)
+            if not len(chosen):
+                continue
+            numbers[chosen] = np.arange(1, len(chosen) + 1)
+            touched = numbers[neighbours[chosen]]
+            numbers[chosen] = 0
+            ends = np.r_[0, np.count_nonzero(touched, axis=1).cumsum()].astype(np.int32)
+            graph = sparse.csr_array((np.ones(ends[-1]), touched[touched > 0] - 1, ends), shape=(len(chosen),) * 2)
+            largest[bit] = np.bincount(connected_components(graph, directed=False)[1]).max()
+    return sizes.ravel()

@@ -25,3 +25,16 @@ class Decomposition:
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         return values - self.basis @ (self.basis.T @ values)
+
+
+def inverse_quadratic(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """xᵀA⁻¹x for very many small positive definite A. The small axes come first: (r, ...) and (r, r, ...).
+
+    Elimination on whole arrays is far quicker than LAPACK on one matrix at a time.
+    """
+    pivot = np.maximum(matrices[0, 0], 1e-30)
+    if len(vectors) == 1:
+        return vectors[0] ** 2 / pivot
+    factors = matrices[1:, 0] / pivot
+    rest = vectors[1:] - factors * vectors[0], matrices[1:, 1:] - factors[:, None] * matrices[0, 1:]
+    return vectors[0] ** 2 / pivot + inverse_quadratic(*rest)

@@ -47,6 +47,13 @@ def f_to_z(f: np.ndarray, top_dof: np.ndarray | float, dof: np.ndarray | float) 
     return np.where(upper < lower, -special.ndtri_exp(upper), special.ndtri_exp(lower))
 
 
+def z_to_f(z: np.ndarray | float, top_dof: int, dof: np.ndarray, two_sided: bool = False) -> np.ndarray:
+    """The inverse of `f_to_z`, for z up to 37. With ``two_sided`` and one row, the square of the t of this z."""
+    tail = 2 * special.ndtr(-np.abs(z)) if two_sided else special.ndtr(-np.asarray(z))
+    share = special.betaincinv(dof / 2, top_dof / 2, tail).clip(1e-300)
+    return dof / top_dof * (1 - share) / share
+
+
 def t_exceedance(mean: np.ndarray, scale: np.ndarray, dof: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray]:
     """`exceedance` for a posterior that is Student's t."""
     return exceedance(t_to_z((mean - gamma) / scale, dof), np.ones(np.shape(mean)), 0.0)

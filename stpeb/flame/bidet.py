@@ -1,25 +1,19 @@
 """A multivariate t fitted to posterior samples (BIDET, Woolrich et al. 2004 appendix D).
 
-A chain says little about its far tail; the fitted t carries the bulk out there.
+A chain says little about its far tail, so the t is then bent to have the tail that quadrature gives.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from stpeb.core.probability import z_to_f
+from stpeb.flame.estimates import Student
+
 _STEPS = 50
 _DOF_RANGE = (0.5, 1000.0)
-_TAIL_SWEEPS = (5, 25)  # effective sweeps behind a tail's mass: too few to use, and enough to trust
+_TAIL_Z = (1.5, 3.0)  # over this range, the degrees of freedom take over the matching of z
+_LARGEST_Z = 30.0
 _BINS, _BIN_REACH = 160, 8.0  # in asinh of the distance over the typical sd
-
-
-class Student(NamedTuple):
-    """``mean`` (voxels, r), ``scale`` (voxels, r, r) and ``dof`` (voxels,)."""
-
-    mean: np.ndarray
-    scale: np.ndarray
-    dof: np.ndarray
 
 
 def fit_student(points: np.ndarray, mass: np.ndarray | None = None) -> Student:
@@ -62,21 +56,36 @@ def fit_mixture(means: np.ndarray, variances: np.ndarray) -> Student:
     bins = (bins + 2 * _BINS * np.arange(voxels)[:, None]).ravel()
     mass, total = (np.bincount(bins, w, voxels * 2 * _BINS).reshape(voxels, -1) for w in (None, points.ravel()))
     fit = fit_student((total / np.maximum(mass, 1))[:, :, None], mass / (2 * count))
-    fit = Student(centre + unit * fit.mean, unit[:, :, None] ** 2 * fit.scale, fit.dof)
-    return _with_tail(fit, means / np.sqrt(variances))
+    return Student(centre + unit * fit.mean, unit[:, :, None] ** 2 * fit.scale, fit.dof)
 
 
-def _with_tail(fit: Student, scores: np.ndarray) -> Student:
-    """The nearest t that has the mixture's own mass beyond zero, where the chain has seen enough of that tail.
+def with_z(fit: Student, z: np.ndarray) -> Student:
+    """The nearest t that has this z.
 
-    Unequal first-level variances skew the posterior, and a t fitted to its bulk then misses z by up to 0.2.
+    A posterior is not quite a t. Unequal first-level variances skew it, and its far tail is heavier than its bulk.
     """
-    mean, sd, dof = fit.mean[:, 0], np.sqrt(fit.scale[:, 0, 0]), fit.dof
-    sign, t = np.where(mean < 0, -1, 1), mean / sd
-    tails = special.ndtr(-sign[:, None] * scores)
-    effective = tails.sum(axis=1) ** 2 / np.maximum((tails**2).sum(axis=1), 1e-200)
-    own = -sign * special.stdtrit(dof, tails.mean(axis=1).clip(1e-100))
-    change = np.interp(effective, _TAIL_SWEEPS, (0, 1)) * (own - t)
+    rows, f = fit.mean.shape[1], fit.f()
+    size = np.minimum(np.abs(z) if rows == 1 else z, _LARGEST_Z)
+    dof = fit.dof * (_dof_for(f * rows, size, rows) / fit.dof) ** np.interp(size, _TAIL_Z, (0, 1))
+    known = np.abs(z) < _LARGEST_Z
+    dof = np.where(known, dof, fit.dof)
+    wanted = np.where(known, z_to_f(size, rows, dof, two_sided=rows == 1), f)
+    if rows > 1:
+        return Student(fit.mean * np.sqrt(wanted / np.maximum(f, 1e-300))[:, None], fit.scale, dof)
+    sd = np.sqrt(fit.scale[:, 0, 0])
+    t, target = fit.mean[:, 0] / sd, np.sign(z) * np.sqrt(wanted)
     # Location and scale share the change so that the density moves least, by Fisher's metric.
-    sd = sd * np.exp(-change * t / (t**2 + 2 * dof / (dof + 1)))
-    return Student(((t + change) * sd)[:, None], sd[:, None, None] ** 2, dof)
+    spare = 2 * dof / (dof + 1)
+    sd = sd * np.sqrt((t**2 + spare) / (target**2 + spare))
+    return Student((target * sd)[:, None], sd[:, None, None] ** 2, dof)
+
+
+def _dof_for(squares: np.ndarray, z: np.ndarray, rows: int) -> np.ndarray:
+    """About the degrees of freedom at which rows × F, ``squares``, has this z. By bisection, on Wallace's formula."""
+    chi_square = z**2 if rows == 1 else special.chdtri(rows, special.ndtr(-z))
+    low, high = np.log(_DOF_RANGE)[:, None] * np.ones(len(z))
+    for _ in range(16):
+        dof = np.exp(middle := (low + high) / 2)
+        too_few = (dof + rows / 2 - 1) * np.log1p(squares / dof) < chi_square
+        low, high = np.where(too_few, middle, low), np.where(too_few, high, middle)
+    return np.exp(low)

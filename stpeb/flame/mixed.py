@@ -25,56 +25,82 @@ class Weighted(NamedTuple):
 
 
 class Inputs:
-    """Effects, their variances and which are present, each (voxels, inputs), with an orthonormal design.
+    """Effects, their variances and the trust in them, each (voxels, inputs), with an orthonormal design.
 
+    An input's precision is trust / (variance + σ²). So trust is 1 for an ordinary input, and 0 for an absent one.
     Where absent inputs leave some directions of β unknown, ``unknown`` (voxels, p, p) projects on those.
     """
 
-    def __init__(self, basis: np.ndarray, effects: np.ndarray, variances: np.ndarray, present: np.ndarray) -> None:
-        self.basis, self.present, p = basis, np.ascontiguousarray(present), basis.shape[1]
+    def __init__(self, basis: np.ndarray, effects: np.ndarray, variances: np.ndarray, trust: np.ndarray) -> None:
+        self.basis, self.trust, p = basis, np.ascontiguousarray(trust, float), basis.shape[1]
+        self.present = present = self.trust > 0
         self.effects = np.ascontiguousarray(np.where(present, effects, 0), float)
         self.variances = np.ascontiguousarray(np.where(present, variances, np.inf), float)
         self._pairs = (basis[:, :, None] * basis[:, None]).reshape(len(basis), p * p)
         self.unknown, gaps = np.zeros((len(present), p, p)), present.sum(axis=1) < len(basis)
-        values, vectors = np.linalg.eigh(self._gram(self.present[gaps]))
+        values, vectors = np.linalg.eigh(self.gram(present[gaps]))
         lost = values < _RANK_TOLERANCE
         self.unknown[gaps] = (vectors * lost[:, None]) @ vectors.swapaxes(1, 2)
-        self.dof = self.present.sum(axis=1) - p
+        self.dof = present.sum(axis=1) - p
         self.dof[gaps] += lost.sum(axis=1)
-        plain = self.weighted(self.present.astype(float), 1.0)
-        self.mean_square = (self.present * plain.residuals**2).sum(axis=1) / np.maximum(self.dof, 1)
+        self.plain = self.weighted(self.trust, 1.0)
+        self.mean_square = (self.trust * self.plain.residuals**2).sum(axis=1) / np.maximum(self.dof, 1)
         # A typical precision: the unknown directions get it, so that they keep the matrices well scaled.
         typical = self.mean_square + self.variances.min(axis=1)
         self._stiffness = np.divide(1, typical, out=np.ones(len(typical)), where=(typical > 0) & (typical < np.inf))
 
-    def _gram(self, weights: np.ndarray) -> np.ndarray:
+    def subset(self, at: np.ndarray) -> "Inputs":
+        """Some of the voxels."""
+        return Inputs(self.basis, self.effects[at], self.variances[at], self.trust[at])
+
+    def typical_variance(self) -> np.ndarray:
+        """v̄, the harmonic mean of the first-level variances."""
+        return self.present.sum(axis=1) / (1 / self.variances).sum(axis=1)
+
+    def largest_variance(self) -> np.ndarray:
+        return np.where(self.present, self.variances, 0).max(axis=1)
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        """XᵀWX, (voxels, p, p)."""
         return (weights @ self._pairs).reshape(len(weights), *2 * self.basis.shape[1:])
 
-    def weighted(self, weights: np.ndarray, stiffness: float | None = None, at: np.ndarray | None = None) -> Weighted:
-        """Least squares with these weights, in all voxels or those ``at``."""
+    def weighted(
+        self,
+        weights: np.ndarray,
+        stiffness: float | None = None,
+        at: np.ndarray | None = None,
+        effects: np.ndarray | None = None,
+    ) -> Weighted:
+        """Least squares with these weights, in all voxels or those ``at``, of the inputs or of other ``effects``."""
         rows = slice(None) if at is None else at
-        gram = self._gram(weights) + self.unknown[rows] * (stiffness or self._stiffness[rows, None, None])
+        effects = self.effects[rows] if effects is None else effects
+        gram = self.gram(weights) + self.unknown[rows] * (stiffness or self._stiffness[rows, None, None])
         cov = 1 / gram if gram.shape[1] == 1 else np.linalg.inv(gram)
-        mean = np.einsum("vij,vj->vi", cov, (weights * self.effects[rows]) @ self.basis)
-        return Weighted(mean, cov, weights, self.residuals(mean, rows))
+        mean = np.einsum("vij,vj->vi", cov, (weights * effects) @ self.basis)
+        return Weighted(mean, cov, weights, effects - self.predictions(mean))
 
-    def residuals(self, beta: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        return self.effects[rows] - np.dot(beta, self.basis.T)  # with one regressor, @ is five times slower
+    def predictions(self, beta: np.ndarray) -> np.ndarray:
+        return np.dot(beta, self.basis.T)  # with one regressor, @ is five times slower
 
     def fit(self, between: np.ndarray, at: np.ndarray | None = None) -> Weighted:
-        return self.weighted(1 / (self.variances[slice(None) if at is None else at] + between[:, None]), at=at)
+        rows = slice(None) if at is None else at
+        return self.weighted(self.trust[rows] / (self.variances[rows] + between[:, None]), at=at)
 
     def slope(self, between: np.ndarray, at: np.ndarray) -> np.ndarray:
         """yᵀPPy / tr P − 1, which has the sign of the restricted likelihood's gradient."""
-        fit = self.fit(between, at)
-        pulled = fit.weights * fit.residuals
-        trace = fit.weights.sum(axis=1) - np.einsum("vij,vij->v", fit.cov, self._gram(fit.weights**2))
-        return np.einsum("vi,vi->v", pulled, pulled) / np.maximum(trace, 1e-300) - 1
+        precision = 1 / (self.variances[at] + between[:, None])
+        fit = self.weighted(self.trust[at] * precision, at=at)
+        squared = fit.weights * precision
+        trace = precision.sum(axis=1) - np.einsum("vij,vij->v", fit.cov, self.gram(squared))
+        return np.einsum("vi,vi,vi->v", squared, fit.residuals, fit.residuals) / np.maximum(trace, 1e-300) - 1
+
+    def prediction_variances(self, cov: np.ndarray) -> np.ndarray:
+        """xᵀ cov x for each input's row x of the design: (voxels, p, p) to (voxels, inputs)."""
+        return np.dot(cov.reshape(len(cov), self._pairs.shape[1]), self._pairs.T)
 
     def ceiling(self) -> np.ndarray:
         """A between-subject variance beyond which the likelihood can only fall."""
-        largest = np.where(self.present, self.variances, 0).max(axis=1)
-        return 1.01 * (self.mean_square + np.sqrt(self.mean_square * largest))
+        return 1.01 * (self.mean_square + np.sqrt(self.mean_square * self.largest_variance()))
 
 
 def between_variance(inputs: Inputs) -> np.ndarray:

@@ -22,7 +22,7 @@ class _Proposal:
     """A histogram of u = log(σ² + v̄) that is the posterior if every τ is 1. The prior is flat in u."""
 
     def __init__(self, inputs: Inputs) -> None:
-        self.offset = inputs.present.sum(axis=1) / (1 / inputs.variances).sum(axis=1)
+        self.offset = inputs.typical_variance()
         self.width = (np.log1p(inputs.ceiling() / self.offset) + 1 + 28 / inputs.dof) / _CELLS
         middles = (self.offset * np.expm1((cell + 0.5) * self.width) for cell in range(_CELLS))
         log = np.column_stack([inputs.fit(between).log_likelihood() for between in middles])
@@ -77,7 +77,7 @@ def sweeps(
         if dof is not None and row % _SWEEPS_A_RESCALING == 0:
             # Each τ is offered a draw from its prior, so the likelihood ratio alone decides.
             scale, slack = scales[:, :, row // _SWEEPS_A_RESCALING].swapaxes(0, 1)
-            trial, squares = stated * scale, inputs.residuals(beta) ** 2
+            trial, squares = stated * scale, inputs.trust * (inputs.effects - inputs.predictions(beta)) ** 2
             now, then = within + between[:, None], trial + between[:, None]
             ratio = now / then
             within = np.where(np.log(ratio) + squares / now * (1 - ratio) > -2 * slack, trial, within)
@@ -86,5 +86,5 @@ def sweeps(
 
 def _given(inputs: Inputs, within: np.ndarray, between: np.ndarray) -> list[np.ndarray]:
     """The log likelihood of these variances, and β's mean and covariance under them."""
-    fit = inputs.weighted(inputs.present / (within + between[:, None]))
+    fit = inputs.weighted(inputs.trust / (within + between[:, None]))
     return [fit.log_likelihood(), fit.mean, fit.cov]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from stpeb.core.probability import exceedance
 from stpeb.core.scoring import Estimate
 from stpeb.errors import InputError
 from stpeb.hierarchy.classical import TTest, t_test
+from stpeb.hierarchy.doubt import hyperparameter_draws
 from stpeb.hierarchy.estimation import maximise
 from stpeb.hierarchy.levels import Errors, Level, check_levels
 from stpeb.hierarchy.model import Collapsed
@@ -134,13 +136,28 @@ class PebFit:
         slopes, doubt = self._conditional.slopes(self._data[:, voxel]), self.hyperparameter_cov
         return [cov + slope @ doubt @ slope.T for cov, slope in zip(self.cov, slopes, strict=True)]
 
-    def ppm(self, contrast: Any, gamma: float = 0.0, *, level: int = 1) -> np.ndarray:
-        """P(contrast @ θ > γ | y) (eq. 7) for each row of ``contrast``, such as one a subject. Levels count from 1."""
+    @cached_property
+    def _draws(self) -> np.ndarray:
+        return hyperparameter_draws(self._conditional.model, self._estimate, self._data.shape[1])
+
+    def ppm(self, contrast: Any, gamma: float = 0.0, *, level: int = 1, known_variances: bool = False) -> np.ndarray:
+        """P(contrast @ θ > γ | y) for each row of ``contrast``, such as one a subject. Levels count from 1.
+
+        It is averaged over the hyperparameters' posterior. With ``known_variances`` they are taken to be at their
+        estimates instead, as in eq. 7 of the paper; with few subjects that is too confident.
+        """
         if level not in range(1, len(self.cov) + 1):
             raise InputError(f"level is {level!r}. Give 1 to {len(self.cov)}.")
-        rows = contrast_rows(contrast, len(self.cov[level - 1]))
-        sd = np.sqrt(((rows @ self.cov[level - 1]) * rows).sum(axis=1).clip(0))
-        chance = exceedance((rows @ self.mean[level - 1]).T, sd, gamma)[0].T
+        rows, index = contrast_rows(contrast, len(self.cov[level - 1])), level - 1
+        estimated = self._conditional.means(self._data)[index]
+        centre = self.mean[index].reshape(estimated.shape) - estimated
+        draws = [self._estimate.values] if known_variances else self._draws
+        chance = np.zeros((len(rows), self._data.shape[1]))
+        for values in draws:
+            given = Conditional(self._conditional.model, self._designs, self._top, values)
+            sd = np.sqrt(given.variances(rows, index).clip(0))
+            chance += exceedance(rows @ (centre + given.means(self._data)[index]), sd[:, None], gamma)[0] / len(draws)
+        chance = chance.reshape(len(rows), *self.mean[index].shape[1:]).clip(0, 1)
         return chance if np.ndim(contrast) == 2 else chance[0]
 
     def t(self, contrast: Any, *, effects: str = "random") -> TTest:

@@ -54,6 +54,16 @@ class Conditional:
             out.append(lever @ self.solution.posterior @ lever.T + local.toarray())
         return out
 
+    def variances(self, rows: np.ndarray, level: int) -> np.ndarray:
+        """Those of the contrasts ``rows`` (contrasts, parameters) at one level, without forming its covariance."""
+        weights = sparse.csr_array(rows)
+        cross = weights @ self._crosses[level]
+        lever = weights @ self._globals[level] - cross @ self.solution.weighted
+        local = (weights @ self._priors[level]).multiply(weights).sum(axis=1)
+        if cross.nnz:
+            local -= (cross @ self.model.local_precision(self.solution)).multiply(cross).sum(axis=1)
+        return local + ((lever @ self.solution.posterior) * lever).sum(axis=1)
+
     def slopes(self, y: np.ndarray) -> list[np.ndarray]:
         """∂E[θ | y]/∂h for each level, (parameters, hyperparameters), for one voxel's y."""
         alpha = self.model.project(self.solution, y[:, None])[1][:, 0]

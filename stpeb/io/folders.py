@@ -13,7 +13,8 @@ from pathlib import Path
 from stpeb.errors import InputError
 
 SUMMARY = "fit.json"
-IMAGES = ("mask", "background", "truth", "count", "between_variance", "sampled", "subjects_postmean", "subjects_postsd")
+_GROUP_IMAGES = ("count", "between_variance", "sampled", "subjects_postmean", "subjects_postsd", "weights")
+IMAGES = ("mask", "background", "truth", *_GROUP_IMAGES)
 _RESULT_FILES = (SUMMARY, "contrast-*_statmap.nii.gz", "contrast-*_clusters.tsv", "design.tsv", "report.html")
 _HIDDEN = ".stpeb-"
 

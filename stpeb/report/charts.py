@@ -1,6 +1,6 @@
 """The report's charts: design, convergence and residual checks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,4 +52,14 @@ def residuals(checks: Mapping[str, Any], unit: str) -> str | None:
     quantiles.axline((0, 0), slope=1, color="grey", linewidth=0.8)
     quantiles.plot(checks["expected_quantiles"], checks["quantiles"], "o", markersize=4)
     quantiles.set(xlabel="expected quantile", ylabel="residual quantile")
+    return data_uri(figure)
+
+
+def inputs(offsets: Sequence[float], sizes: Sequence[float]) -> str:
+    figure = Figure(figsize=(11, 2.6), layout="constrained")
+    panels = (offsets, 0, "offset from the rest (sd)"), (sizes, 1, "residual size / typical")
+    for axes, (values, usual, label) in zip(figure.subplots(1, 2), panels, strict=True):
+        axes.stem(np.arange(1, len(values) + 1), values, bottom=usual, basefmt="grey")
+        axes.set(xlabel="input", ylabel=label)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return data_uri(figure)

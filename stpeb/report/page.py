@@ -40,6 +40,12 @@ def _peak_mm(maps: Maps, contrast: dict[str, Any]) -> list[float]:
     return nib.affines.apply_affine(maps["z"].affine, np.unravel_index(z.argmax(), z.shape)).tolist()
 
 
+def _least_weight(weights: nib.Nifti1Image) -> np.ndarray:
+    """In each voxel, among the inputs that have data there."""
+    values = np.asarray(weights.dataobj)
+    return values.min(axis=3, where=values > 0, initial=1)
+
+
 def render(
     maps: Mapping[str, Maps],
     mask: nib.Nifti1Image,
@@ -55,12 +61,19 @@ def render(
         "convergence": charts.convergence({"noise": summary.get("noise", {})}, contrasts),
         "residuals": charts.residuals(summary["residuals"], "scan" if "scans" in summary else "input"),
         "count": None,
+        "inputs": None,
     }
     if "count" in images:
         rows = [Layer("inputs with data", images["count"], "viridis", (0, len(summary["inputs"])))]
-        if (between := images["between_variance"]).ndim == 3 and summary["options"]["method"] != "fixed":
+        between = images.get("between_variance")
+        if between is not None and between.ndim == 3 and summary["options"]["method"] != "fixed":
             rows.append(Layer("between-input variance", between, "viridis", (0, _extreme(between))))
+        if "weights" in images:
+            least = np.where(np.asarray(mask.dataobj) > 0, _least_weight(images["weights"]), 0)
+            rows.append(Layer("least weight", nib.Nifti1Image(least, mask.affine), "viridis", (0, 1)))
         pictures["count"] = slices(rows, mask, background, next(iter(peaks.values())))
+    if "input_offsets" in summary:
+        pictures["inputs"] = charts.inputs(summary["input_offsets"], summary["input_residual_sizes"])
     templates = Environment(loader=PackageLoader("stpeb.report", "."), autoescape=True, undefined=StrictUndefined)
     templates.filters["g"] = lambda v: (
         f"{v:,}" if isinstance(v, int) else f"{v:,.0f}" if 999 < abs(v) < 1e7 else f"{v:.3g}"

@@ -16,7 +16,7 @@ from dask.utils import funcname
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from stpeb.errors import InputError
+from stpeb.errors import MemoryLimitError
 from stpeb.progress import progress_bar
 
 PIECE_BYTES = 1_000_000
@@ -77,7 +77,7 @@ class Runtime:
     def require_memory(self, needed: float, stage: str) -> None:
         """Refuse a stage that would pass the limit."""
         if self.memory_limit is not None and needed > (spare := self.spare_bytes()):
-            raise InputError(
+            raise MemoryLimitError(
                 f"--memory-limit is {self.memory_limit / 1e9:.3g} GB, and {stage} needs about "
                 f"{(self.memory_limit - spare + needed) / 1e9:.2f} GB. Raise it, or use a smaller --mask."
             )

@@ -53,6 +53,7 @@ class Setup:
     mean_square : (voxels,), the residual mean square on ``dof`` degrees of freedom
     residuals : (images, voxels), independent draws of the noise, of variance ``level`` × ``mean_square``
     grey : (x, y, z), grey-matter probability
+    label : what checkpoints call this noise
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class Setup:
         residuals: np.ndarray,
         level: np.ndarray,
         grey: np.ndarray | None = None,
+        label: str = "the noise",
     ) -> None:
         self.grid, self.settings = grid, settings
         pooled, self.residuals = pool_variance(grid, mean_square, dof, residuals, level)
@@ -83,7 +85,7 @@ class Setup:
         self.plan = make_plan(grid, self.noise_fwhm_mm, settings.tile_mm, settings.modes, any(self.psf_fwhm_mm))
         self._tile(runtime)
         self.identity = runtime.identify((_METHOD, grid, settings, mean_square, dof, residuals, level, grey))
-        self.noise, self.summary = runtime.remember("the noise", self.identity, self._fit_noise)
+        self.noise, self.summary = runtime.remember(label, self.identity, self._fit_noise)
 
     def _tile(self, runtime: Runtime) -> None:
         plan, self.tiling = self.plan, Tiling(self.grid, self.plan.shape, self.psf_fwhm_mm)

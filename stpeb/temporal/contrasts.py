@@ -54,7 +54,8 @@ def contrast_weights(name: str, expression: str, columns: Sequence[str], design:
     if not design.estimable(weights):
         raise InputError(
             f"Contrast '{name}' ({expression}) cannot be estimated: a column in it is empty, or is a sum of "
-            "other columns. Compare levels with each other, or remove the redundant column from the design."
+            "other columns. Compare levels with each other. If a column holds subjects, name it with "
+            "--subject-column; otherwise remove the redundant column from the design."
         )
     return weights
 

@@ -25,9 +25,9 @@ from stpeb.io.masks import read_mask
 from stpeb.io.timing import read_json, sidecar_of
 from stpeb.workflows import options
 from stpeb.workflows.first_level import fit
+from stpeb.workflows.group.command import group
 from stpeb.workflows.result import load, name_of
 from stpeb.workflows.running import Running
-from stpeb.workflows.second_level import group
 
 # BIDS has no settled names for a model's outputs, so validators are told to pass over them.
 _UNSETTLED = (

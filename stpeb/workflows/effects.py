@@ -29,6 +29,7 @@ class Effects:
     exact_variances: bool = False
     responses: Responses | None = None
     misfit: np.ndarray | None = None
+    noise_label: str = "the noise"
 
     def noise_draws(self, name: str) -> np.ndarray:
         """(images, voxels): the residual images, as large as the noise of this contrast's effect."""

@@ -45,7 +45,7 @@ def threshold(
         },
     }
     posterior = Posterior({"postmean": mean, "postsd": sd, "ppm": ppm, "logodds": log_odds}, summary)
-    summary |= tabulate(posterior.maps, CONFIDENT, 1, grid, space)
+    summary |= tabulate(posterior.maps, CONFIDENT, 1, grid, space, flat_prior=dof is not None)
     return posterior
 
 
@@ -53,8 +53,13 @@ def position_mm(voxel: int, grid: Grid, space: Space) -> np.ndarray:
     return nib.affines.apply_affine(space.affine, grid.indices[voxel])
 
 
-def tabulate(maps: dict[str, np.ndarray], probability: float, least: int, grid: Grid, space: Space) -> dict[str, Any]:
-    """The clusters of at least ``least`` voxels whose PPM exceeds ``probability``, and that set's FDR."""
+def tabulate(
+    maps: dict[str, np.ndarray], probability: float, least: int, grid: Grid, space: Space, flat_prior: bool
+) -> dict[str, Any]:
+    """The clusters of at least ``least`` voxels whose PPM exceeds ``probability``, and that set's FDR.
+
+    Under a flat prior the PPM is one minus an uncorrected p, which says nothing of the FDR.
+    """
     found = [voxels for voxels in clusters(grid.mask, maps["ppm"] > probability) if len(voxels) >= least]
     rows, voxel_mm3 = [], abs(np.linalg.det(space.affine[:3, :3]))
     for number, voxels in enumerate(found, 1):
@@ -73,7 +78,7 @@ def tabulate(maps: dict[str, np.ndarray], probability: float, least: int, grid: 
         "probability": probability,
         "min_voxels": least,
         "voxels_found": len(shown),
-        "expected_fdr": expected_false_share(shown, probability),
+        "expected_fdr": None if flat_prior else expected_false_share(shown, probability),
         "clusters": rows,
     }
 

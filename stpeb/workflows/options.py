@@ -32,9 +32,9 @@ def number(option: str, value: Any, low: float, high: float, hint: str) -> float
     return None if value is None else numbers(option, value, (1,), low, high, hint)[0]
 
 
-def count(option: str, value: Any, high: int) -> int | None:
-    hint = f"a whole number from 1 to {high}"
-    parsed = number(option, value, 1, high, hint)
+def count(option: str, value: Any, high: int, low: int = 1) -> int | None:
+    hint = f"a whole number from {low} to {high}"
+    parsed = number(option, value, low, high, hint)
     if parsed is not None and not parsed.is_integer():
         raise InputError(f"{option} is {value!r}. Give {hint}.")
     return None if parsed is None else int(parsed)

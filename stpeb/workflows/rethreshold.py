@@ -44,7 +44,7 @@ def ppm(
 
     gamma, dof = before["gamma"] if gamma is None else gamma, values("dof") if before["posterior"] == "t" else None
     maps, summary = threshold(values("postmean"), values("postsd"), gamma, grid, mask.space, dof)
-    summary |= tabulate(maps, probability, least, grid, mask.space)
+    summary |= tabulate(maps, probability, least, grid, mask.space, flat_prior=dof is not None)
     kept = {key: value for key, value in before.items() if key != "joint"}  # its probabilities were for the old γ
     whole = {key: value for key, value in stored.summary.items() if key != "simulation"}
     whole |= {"options": {**whole["options"], "gamma": gamma}, "contrasts": {name: kept | summary}}

@@ -11,6 +11,7 @@ from dask.utils import parse_bytes
 
 from stpeb.core.scoring import Estimate, Score
 from stpeb.errors import InputError
+from stpeb.flame.estimates import Estimates, Flipped, Noise
 from stpeb.io.checkpoints import Checkpoint
 from stpeb.io.folders import SUMMARY, check_destination
 from stpeb.spatial.learning.prior import Prior
@@ -21,7 +22,7 @@ from stpeb.workflows import options
 from stpeb.workflows.cluster import open_runtime
 from stpeb.workflows.result import Result
 
-STORED_CLASSES = (Component, Estimate, Prior, Score, SpatialFit)
+STORED_CLASSES = (Component, Estimate, Estimates, Flipped, Noise, Prior, Score, SpatialFit)
 
 
 def _bytes(limit: int | str | None) -> int | None:

@@ -95,6 +95,7 @@ def fit_local(
         residuals=effects.residuals,
         level=effects.level,
         grey=effects.grey,
+        label=effects.noise_label,
     )
     solver = joint and JointSolver(setup, runtime.memory_bytes())
     posteriors, check = {}, None if settings.adaptive else PriorCheck(effects, setup.psf_fwhm_mm)

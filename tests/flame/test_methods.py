@@ -5,12 +5,14 @@ from flame_sets import run
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import stpeb
 from stpeb.core.clusters import clusters
 from stpeb.core.probability import f_to_z, log_fdr, t_to_z
 from stpeb.flame.bidet import fit_student
+from stpeb.flame.integrated import Trace, own_effects
+from stpeb.flame.mixed import Inputs
 from stpeb.flame.random_field import cluster_log_p, kernel_fwhm
 from stpeb.operators.gaussian import correlated_draw
 from stpeb.operators.grid import Grid
@@ -86,7 +88,91 @@ def test_subject_maps_are_those_of_the_general_algorithm(rng):
         study.effects[0], [stpeb.Level(np.eye(8), known=study.variances[0]), stpeb.Level(design, [np.eye(8)])]
     )
     assert_allclose(maps["subjects_postmean"][:, 0], fit.mean[0], atol=1e-5)
-    assert_allclose(maps["subjects_postsd"][:, 0] ** 2, fit.cov[0].diagonal(), atol=1e-5)
+    inputs = Inputs(np.linalg.qr(design).Q, study.effects, study.variances, np.ones((1, 8)))
+    between = maps["between_variance"][0]
+    assert_allclose(own_effects(inputs, between, inputs.fit(between))[1][0], fit.cov[0].diagonal(), atol=1e-5)
+
+
+@pytest.mark.parametrize(("count", "between_sd"), [(6, 1.0), (8, 0.7), (8, 3.0), (25, 1.0)])
+def test_subjects_intervals_allow_for_the_doubt_about_the_between_variance(rng, count, between_sd):
+    truth, variances = between_sd * rng.standard_normal((2000, count)), rng.uniform(0.2, 2, (2000, count))
+    effects = truth + np.sqrt(variances) * rng.standard_normal(truth.shape)
+    maps = run("peb", np.ones((count, 1)), [1], effects, variances)
+    assert 0.87 < (np.abs(maps["subjects_postmean"] - truth.T) < 1.645 * maps["subjects_postsd"]).mean() < 0.94
+
+
+@pytest.mark.parametrize("method", ["ols", "flame1", "mcmc"])
+def test_less_trust_is_a_larger_variance_at_both_levels(rng, method):
+    study, trust = flame_sets.simulate(2, rng, 5), rng.uniform(0.1, 1, 8)
+    root = np.sqrt(trust)
+    scaled = run(method, study.design * root[:, None], [1], study.effects * root, study.variances, 8.0)
+    assert_allclose(study.run(method, trust=trust)["z"], scaled["z"], atol=0.02 if method == "mcmc" else 1e-7)
+
+
+def test_a_contrast_of_variance_groups_has_the_fewest_degrees_of_freedom_among_them(rng):
+    design, labels = np.repeat(np.eye(3), (4, 9, 3), axis=0), list("aaaabbbbbbbbbccc")
+    assert (run("ols", design, [1, -1, 0], rng.standard_normal((5, 16)), labels=labels)["dof"] == 3).all()
+
+
+@pytest.mark.parametrize("method", ["mcmc", "flame12"])
+@pytest.mark.parametrize(("count", "dof"), [(4, 8.0), (8, None), (20, 4.0)])
+def test_z_matches_brute_force_far_into_the_tail(rng, method, count, dof):
+    study = flame_sets.ladder(count, dof, rng, 9)
+    study.effects[::2] *= -1
+    exact = flame_sets.quadrature_z(study)
+    assert np.abs(exact).max() > 7.5
+    assert_allclose(study.run(method, samples=1000)["z"], exact, atol=0.05)
+
+
+@pytest.mark.parametrize("method", ["mcmc", "flame12"])
+def test_z_of_f_matches_brute_force_far_into_the_tail(rng, method):
+    design, contrast = np.repeat(np.eye(3), 4, axis=0), np.array([[1, -1, 0], [0, 1, -1]])
+    variances = rng.uniform(0.1, 1.9, (9, 12))
+    effects = np.sqrt(variances + 0.5) * rng.standard_normal((9, 12)) + np.outer(
+        np.geomspace(0.3, 150, 9), design[:, 0]
+    )
+    exact = []
+    for y, v in zip(effects, variances, strict=True):
+        logs, tails = [], []
+        for between in stats.hmean(v) * np.expm1(np.arange(0.01, 18, 0.02)):
+            w = 1 / (v + between)
+            cov = np.linalg.inv(design.T * w @ design)
+            beta = cov @ design.T @ (w * y)
+            logs.append((np.log(w).sum() + np.linalg.slogdet(cov)[1] - w @ (y - design @ beta) ** 2) / 2)
+            tails.append(beta @ contrast.T @ np.linalg.solve(contrast @ cov @ contrast.T, contrast @ beta))
+        exact.append(stats.norm.isf(special.softmax(logs) @ stats.chi2.sf(tails, 2)))
+    assert max(exact) > 8
+    assert_allclose(run(method, design, contrast, effects, variances, samples=500)["z"], exact, atol=0.05)
+
+
+@pytest.mark.parametrize("groups", [2, 4])
+def test_z_of_variance_groups_is_that_of_a_sum_of_students_ts(rng, groups):
+    effects = rng.standard_normal((6, 6 * groups)) + np.linspace(0, 2.5, 6)[:, None] * 2 / groups
+    labels, design = list(map(str, np.repeat(range(groups), 6))), np.repeat(np.eye(groups), 6, axis=0)
+    z = run("flame12", design, np.ones(groups), effects, np.full(effects.shape, 1e-6), labels=labels)["z"]
+    errors = effects.reshape(6, groups, 6).std(axis=2, ddof=1) / np.sqrt(6)
+    # Given its χ², each group's mean is normal.
+    sds = np.sqrt(errors**2 @ (5 / rng.chisquare(5, (groups, 400_000))))
+    assert_allclose(
+        z, stats.norm.isf(stats.norm.sf(effects.sum(axis=1, keepdims=True) / 6 / sds).mean(axis=1)), atol=0.05
+    )
+
+
+@pytest.mark.parametrize("dof", [4.0, 8.0])
+def test_quadrature_is_stable_where_two_inputs_share_a_regressor(rng, dof):
+    study = flame_sets.simulate(3, rng, 300)._replace(dof=dof)
+    study.effects[:] += study.design[:, 0]
+    exact, found = flame_sets.chain_z(study, 4000), study.run("flame12", samples=100)["z"]
+    assert np.abs(found - exact)[np.abs(exact) < 2.3].max() < 0.1
+
+
+def test_a_chain_corrects_a_z_that_it_contradicts(rng):
+    trace = Trace(2000, 3, 1)
+    for sweep in range(2000):
+        trace.add(
+            sweep, np.ones((1, 1)), rng.normal([[1.5], [-1.5], [9]], [[0.05], [0.05], [2]]), np.ones((3, 1, 1)), None
+        )
+    assert_allclose(trace.corrected(np.array([2.0, -1.0, 5.0])), [1.5, -1.5, 5], atol=0.02)
 
 
 @pytest.mark.parametrize("dof", [None, 4.0])
@@ -130,12 +216,13 @@ def test_null_z_is_not_liberal(rng, number):
 
 
 def test_the_hybrid_samples_near_the_threshold_and_whatever_the_block(rng):
-    study = flame_sets.simulate(2, rng, 60)
+    study = flame_sets.simulate(2, rng, 100)
     study.effects[:] += 1.2
-    fast, hybrid, full = (study.run(method, samples=200) for method in ("flame1", "flame12", "mcmc"))
-    assert 0 < hybrid["sampled"].sum() < 40
-    assert_allclose(hybrid["z"], np.where(hybrid["sampled"], full["z"], fast["z"]), atol=1e-9)
-    assert not np.allclose(full["z"], study.run("mcmc", samples=200, seed=1)["z"])
+    hybrid, full = (study.run(method, samples=200) for method in ("flame12", "mcmc"))
+    near = hybrid["sampled"]
+    assert 0 < near.sum() < 40 and np.abs(hybrid["z"][near] - 2.3).max() < 0.15
+    assert_allclose(hybrid["variance"][near], full["variance"][near], atol=1e-9)
+    assert not np.allclose(full["variance"], study.run("mcmc", samples=200, seed=1)["variance"])
 
 
 @pytest.mark.parametrize("number", [2, 3])

@@ -4,10 +4,11 @@ import dense
 import numpy as np
 import pytest
 import two_level
+import validate_group
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import sparse, special
 from scipy import stats as distributions
 
 import stpeb
@@ -207,3 +208,18 @@ X1, X2, I12, I4 = np.kron(np.eye(4), np.ones((3, 1))), np.ones((4, 1)), np.eye(1
 def test_bad_levels_are_named(rng, levels, message):
     with pytest.raises(stpeb.InputError, match=message):
         stpeb.peb(rng.standard_normal(12), levels)
+
+
+def test_probabilities_in_a_balanced_design_are_students(rng):
+    y = np.repeat(0.8 + 2 * rng.standard_normal(7), 5) + 0.2 * rng.standard_normal(35)
+    fit, means = stpeb.peb(y, balanced(7, 5)), y.reshape(7, 5).mean(axis=1)
+    error = means.std(ddof=1) / np.sqrt(7)
+    for t in (0.5, 2, 3):
+        gamma = means.mean() - t * error
+        assert 1 - fit.ppm([1], gamma, level=2) == pytest.approx(special.stdtr(6, -t), rel=0.1)
+        assert 1 - fit.ppm([1], gamma, level=2, known_variances=True) == pytest.approx(special.ndtr(-t), rel=1e-3)
+
+
+def test_subjects_probabilities_allow_for_the_doubt_about_the_variances(rng):
+    known, doubted, _ = np.mean([validate_group.peb_coverage(8, 0.8, rng) for _ in range(25)], axis=0)
+    assert known < 0.85 < doubted < 0.97

@@ -6,6 +6,7 @@ from nilearn.glm.first_level import compute_regressor
 from scipy import fft, stats
 
 from stpeb.temporal import bases, glm, serial
+from stpeb.temporal.bases import response_basis
 from stpeb.temporal.design import Run, task_regressors
 from stpeb.workflows.experiment import DesignOptions
 from stpeb.workflows.study import Study
@@ -119,3 +120,14 @@ def test_a_late_response_counts_in_the_variance_and_is_told_apart_as_misfit(rng)
     assert abs(fit.misfit[quiet].mean()) < 0.1
     noise = fit.variance * (1 - fit.misfit)
     assert abs(noise[active].mean() - noise[quiet].mean()) < 0.25 * (fit.variance[active].mean() - noise[quiet].mean())
+
+
+@pytest.mark.parametrize(("delay_s", "dispersion", "derivatives"), [(0.5, 1.0, 1), (0.0, 1.2, 2), (-0.4, 0.85, 2)])
+def test_each_derivative_explains_its_own_change_of_the_response(delay_s, dispersion, derivatives):
+    times, onsets = np.arange(0, 200, 0.5), np.array([10.0, 47, 95, 151])
+    lags = times[:, None] - onsets - delay_s
+    peak = stats.gamma.pdf(lags, 6 / dispersion, scale=dispersion)
+    response = (peak - stats.gamma.pdf(lags, 16) / 6).sum(axis=1)
+    basis = np.column_stack([np.ones(len(times)), *response_basis(times, np.c_[onsets, np.zeros(4)], derivatives)])
+    without, with_it = (np.linalg.lstsq(columns, response)[1] for columns in (basis[:, :-1], basis))
+    assert with_it < 0.1 * without

@@ -11,8 +11,8 @@ from scipy import stats
 import stpeb
 from stpeb import InputError
 from stpeb.cli.main import main
-from stpeb.flame.methods import METHODS
-from stpeb.workflows import group_stage
+from stpeb.flame.methods import METHODS, SAMPLING_METHODS
+from stpeb.workflows.group import blocks
 
 SHAPE, COUNT = (8, 7, 5), 12
 
@@ -27,8 +27,37 @@ def arrays(rng):
     return 0.5 + np.sqrt(variances + 0.5) * rng.standard_normal(variances.shape), variances
 
 
-def group(effects, variances=None, **options):
-    return stpeb.group(image(effects), variances=None if variances is None else image(variances), quiet=True, **options)
+def group(effects, variances=None, prior="none", **options):
+    stated = None if variances is None else image(variances)
+    return stpeb.group(image(effects), variances=stated, prior=prior, quiet=True, **options)
+
+
+@pytest.mark.parametrize("method", ["ols", "flame1"])
+def test_the_prior_leaves_the_classical_maps_alone(arrays, method):
+    flat, learned = group(*arrays, method=method), group(*arrays, method=method, prior=None)
+    for stat in ("effect", "variance", "z", "dof", "fdrlogp", "clusterlogp", "fwelogp"):
+        np.testing.assert_array_equal(values(learned, stat), values(flat, stat))
+    assert "hyperparameters" in learned.summary["contrasts"]["mean"]
+
+
+def test_rescaling_gives_what_inputs_in_one_unit_would(arrays):
+    effects, variances = arrays
+    errors, units = np.sqrt(np.median(variances, axis=(0, 1, 2))), np.geomspace(0.01, 100, COUNT)
+    rescaled, alike = (
+        group(effects * units, variances * units**2, rescale=True),
+        group(effects / errors, variances / errors**2),
+    )
+    for stat in ("effect", "variance"):
+        np.testing.assert_allclose(values(rescaled, stat), values(alike, stat), rtol=1e-3, atol=1e-5)
+
+
+def test_results_whose_responses_peak_differently_are_brought_to_one_peak(rng):
+    scans, events = gallery.fmri(np.ones(SHAPE), rng)
+    fits = [stpeb.fit(scans, events=events, contrasts="go", prior="voxelwise", quiet=True) for _ in range(3)]
+    fits[0].summary["contrasts"]["go"]["response_peak"] *= 2
+    result = stpeb.group(fits, method="fixed", prior="none", quiet=True)
+    np.testing.assert_allclose(values(result, "variance"), values(fits[1], "variance") / 6, rtol=1e-4)
+    np.testing.assert_allclose(values(result, "effect"), values(fits[1], "effect") * 4 / 6, rtol=1e-4)
 
 
 def test_ols_is_students_t_and_its_ppm_is_the_flat_prior_posterior(arrays):
@@ -77,11 +106,13 @@ def test_an_input_without_data_in_a_voxel_is_left_out_there(arrays, method, abse
     assert result.images["count"].dataobj[:4, 0, 0].tolist() == [COUNT - 1, int(method == "fixed"), 0, COUNT]
 
 
-@pytest.mark.parametrize("method", ["flame1", "flame12"])
-def test_results_do_not_depend_on_chunking(arrays, monkeypatch, method):
-    options = {"method": method, "dof": 20} | ({"samples": 200} if method == "flame12" else {})
+@pytest.mark.parametrize(("method", "robust"), [("flame1", False), ("flame1", True), ("flame12", False)])
+def test_results_do_not_depend_on_chunking(arrays, monkeypatch, method, robust):
+    arrays[1][:, :, :2] = 0  # whole blocks that only one input covers
+    arrays[1][..., 0] = 1
+    options = {"method": method, "dof": 20, "robust": robust} | ({"samples": 200} if method == "flame12" else {})
     whole = group(*arrays, **options)
-    monkeypatch.setattr(group_stage, "BLOCK_VALUES", 1)
+    monkeypatch.setattr(blocks, "BLOCK_VALUES", 1)
     pieces = group(*arrays, **options)
     for stat in whole.maps["mean"]:
         np.testing.assert_allclose(values(pieces, stat), values(whole, stat), rtol=1e-4, atol=1e-6)
@@ -98,7 +129,7 @@ def test_peb_brings_subjects_nearer_their_true_effects(rng):
     effects = truth + np.sqrt(variances) * rng.standard_normal(truth.shape)
     mean, sd = (group(effects, variances, method="peb").images[f"subjects_{s}"].dataobj for s in ("postmean", "postsd"))
     assert ((mean - truth) ** 2).mean() < 0.5 * ((effects - truth) ** 2).mean()
-    assert 0.78 < (np.abs(mean - truth) < 1.645 * sd).mean() < 0.93  # the between variance is taken as known
+    assert 0.87 < (np.abs(mean - truth) < 1.645 * sd).mean() < 0.93
 
 
 @pytest.mark.parametrize("prior", ["stationary", "adaptive"])
@@ -170,16 +201,16 @@ def test_fixed_effects_match_flameo(real_data):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_pain_activates_insula_s2_and_cingulate(real_data, method):
-    """Chains run on the voxels about the landmarks alone; `scripts/benchmark.py flame` runs the whole hybrid."""
+    """The slow methods fit the voxels about the landmarks alone; `scripts/benchmark.py hybrid` fits them all."""
     folder, landmarks = real_data / "pain21", [(38, 8, 2), (-36, 6, 4), (56, -24, 22), (-58, -24, 20), (2, 12, 38)]
-    mask, options = nib.load(folder / "mask.nii.gz"), {}
+    mask, options = nib.load(folder / "mask.nii.gz"), {"prior": "none", "permutations": 99}
     centres = np.rint(nib.affines.apply_affine(np.linalg.inv(mask.affine), landmarks)).astype(int)
     boxes = [tuple(slice(at - 2, at + 3) for at in centre) for centre in centres]
-    if method in ("flame12", "mcmc"):
+    if method != "flame1":
         near = np.zeros(mask.shape[:3], np.uint8)
         for box in boxes:
             near[box] = 1
-        mask, options = nib.Nifti1Image(near, mask.affine), {"samples": 500}
+        mask, options = nib.Nifti1Image(near, mask.affine), {"samples": 500} if method in SAMPLING_METHODS else {}
     effects, variances = (sorted(folder.glob(f"{kind}_*")) for kind in ("contrast", "var"))
     result = stpeb.group(effects, variances=variances, mask=mask, method=method, rescale=True, quiet=True, **options)
     for box in boxes:

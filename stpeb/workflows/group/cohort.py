@@ -10,10 +10,12 @@ import numpy as np
 
 from stpeb.core.probability import KNOWN_DOF
 from stpeb.errors import InputError, warn
+from stpeb.flame.estimates import Block
 from stpeb.io.images import ImageLike, Source
 from stpeb.io.masks import read_mask
 from stpeb.io.scratch import Scratch
 from stpeb.io.tables import is_number, read_table
+from stpeb.operators.grid import Grid
 from stpeb.workflows import options
 from stpeb.workflows.result import Result, load, pick_contrast
 
@@ -149,12 +151,20 @@ class Cohort:
                 self.notes,
             )
 
-    def block(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-        """Effects, variances and dof, each (voxels, inputs)."""
+    def block(self, voxels: np.ndarray) -> Block:
+        """The inputs in some of the voxels that `read` gave, in increasing order."""
         effects, *rest = (store.read(np.searchsorted(self._voxels, voxels)).T for store in self._stores)
         if len(rest) == 1 and self._dof:
             rest.append(np.broadcast_to(np.array(self._dof, np.float32), effects.shape))
-        return effects, rest[0] if rest else None, np.minimum(rest[1], KNOWN_DOF) if len(rest) > 1 else None
+        dof = np.minimum(rest[1], KNOWN_DOF) if len(rest) > 1 else None
+        return Block(voxels, effects, rest[0] if rest else None, dof, ~np.isnan(effects))
+
+    def grid_of(self, voxels: np.ndarray) -> tuple[Grid, np.ndarray]:
+        """The grid of such voxels, and the order that puts them in its own."""
+        shape = self.space.shape
+        at, mask = np.unravel_index(voxels, shape, "F"), np.zeros(shape, bool)
+        mask[at] = True
+        return Grid(mask, self.space.voxel_mm), np.argsort(np.ravel_multi_index(at, shape))
 
     def background(self) -> np.ndarray | None:
         """The mean anatomy of some of the results that were given."""

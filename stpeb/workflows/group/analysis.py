@@ -1,0 +1,149 @@
+"""The steps of a group analysis, from checked options to a result."""
+
+from typing import Any
+
+import numpy as np
+
+from stpeb.core.diagnostics import residual_checks
+from stpeb.core.probability import f_to_z
+from stpeb.errors import warn
+from stpeb.flame.estimates import Maps
+from stpeb.flame.random_field import kernel_fwhm
+from stpeb.flame.repeated import RepeatedMeasures
+from stpeb.flame.robust import Outliers
+from stpeb.io.masks import GreyMatter
+from stpeb.spatial.runtime import THREAD_BYTES, Runtime
+from stpeb.workflows.group import models
+from stpeb.workflows.group.blocks import Blocks
+from stpeb.workflows.group.cohort import Cohort
+from stpeb.workflows.group.design import GroupDesign
+from stpeb.workflows.group.inference import FamilyWise, false_discovery
+from stpeb.workflows.group.models import Method
+from stpeb.workflows.group.posterior import GroupEffects, GroupPosterior, PriorRequest
+from stpeb.workflows.maps import as_images
+from stpeb.workflows.result import Result, new_summary
+
+_SAMPLE_VALUES, _SAMPLE_VOXELS = 200_000, (300, 5000)
+_FAR_SIZE, _LEAST_VOXELS_TO_NAME = 2.5, 30
+_NAMED_INPUTS = 10
+
+
+class GroupAnalysis:
+    """Reads the inputs and fits the model in every voxel. `result` then adds the inference."""
+
+    def __init__(self, runtime: Runtime, cohort: Cohort, design: GroupDesign, method: Method, rescale: bool) -> None:
+        self._runtime, self._cohort, self._design, self._method = runtime, cohort, design, method
+        self._response_peak, self._notes = None if rescale else cohort.response_peak, cohort.notes
+        self._require_memory()
+        with runtime.bar("Reading inputs", len(cohort.names), "image") as bar:
+            voxels = cohort.read(rescale, bar.update)
+        size = int(np.clip(_SAMPLE_VALUES // max(len(cohort.names), design.model.rank**2), *_SAMPLE_VOXELS))
+        sample = cohort.block(np.sort(np.random.default_rng(0).choice(voxels, min(size, len(voxels)), replace=False)))
+        surveyed = sample._replace(variances=None) if method.name == "ols" else sample
+        self._outliers = Outliers.survey(design.model.basis, surveyed, design.kinds)
+        if len(voxels) >= _LEAST_VOXELS_TO_NAME:
+            self._name_outliers()
+        self._model = models.build(design, method, sample, self._outliers, len(voxels))
+        self._estimates, self._grid = Blocks(runtime, cohort, voxels).analyse(self._model, method, self._outliers)
+        self._lost = len(voxels) - self._grid.size
+        if self._lost:
+            self._notes.append(
+                f"{self._lost} voxels were masked out: too few inputs have data there, or all are the same."
+            )
+        if partial := int((self._estimates.images["count"] < len(cohort.names)).sum()):
+            self._notes.append(f"{partial} voxels lack some inputs, and use the others; see count.nii.gz.")
+
+    def _require_memory(self) -> None:
+        method, contrasts = self._method, len(self._design.weights)
+        a_voxel = 250 + 60 * contrasts + 12 * len(self._cohort.names) * (2 * (method.name == "peb") + method.robust)
+        # The fixed part leaves room for the default number of flips.
+        a_voxel += contrasts * max(method.permutations - models.PERMUTATIONS, 0) // 4
+        fixed = 3e8 + 2 * THREAD_BYTES * bool(method.samples)
+        self._runtime.require_memory(fixed + a_voxel * self._cohort.mask.size, "the group model")
+
+    def _name_outliers(self) -> None:
+        sizes, offsets = self._outliers.sizes, self._outliers.offsets
+        if not (far := [k for k in np.argsort(-sizes) if sizes[k] > _FAR_SIZE]):
+            return
+        named = [f"{self._cohort.names[k]} ({sizes[k]:.1f} times; offset {offsets[k]:+.1f} sd)" for k in far]
+        more = f", and {len(far) - _NAMED_INPUTS} more" * (len(far) > _NAMED_INPUTS)
+        remedy = "--robust gives them less weight" if self._method.robust else "Look at them, and consider --robust"
+        warn(
+            "Outlying inputs, with residuals far larger than the others': "
+            f"{', '.join(named[:_NAMED_INPUTS])}{more}. {remedy}.",
+            self._notes,
+        )
+
+    def result(self, prior: PriorRequest, grey: GreyMatter | None, recorded: dict[str, Any]) -> Result:
+        """``recorded`` are options to list in the summary, beside those of the method and the prior."""
+        design, method, estimates, grid, space = (
+            self._design,
+            self._method,
+            self._estimates,
+            self._grid,
+            self._cohort.space,
+        )
+        if grey is not None:
+            grey.require_overlap(grid.mask)
+        anatomy = grey.volume if grey else None
+        fwhm_mm = kernel_fwhm(grid, estimates.noise.images, design.dof)
+        family_wise = FamilyWise(self._runtime, grid, space, fwhm_mm, method.threshold_z, self._notes)
+        classical = {name: self._classical(name, family_wise) for name in design.weights}
+        t_tests = [name for name in design.weights if name not in design.f_tests]
+        effects = GroupEffects(estimates, t_tests, grid, space, anatomy, exact_variances=method.name == "fixed")
+        posterior = effects.posterior(self._runtime, prior, self._notes)
+
+        statmaps, described = {}, {}
+        for name, (maps, inference) in classical.items():
+            about = {"expression": design.expressions[name], "weights": design.weights[name]}
+            posterior_maps, posterior_summary = posterior.contrasts.get(name, ({}, {}))
+            statmaps[name] = as_images(maps | posterior_maps, grid, space)
+            described[name] = about | {"response_peak": self._response_peak} | posterior_summary | inference
+        summary = self._summary(posterior, recorded, kernel_fwhm_mm=fwhm_mm, contrasts=described)
+        shared = {name: own[0] if own.shape[:-1] == (1,) else own for name, own in estimates.images.items()}
+        images = as_images(shared, grid, space)
+        pictures = self._cohort.background(), anatomy, 1.0 * grid.mask
+        images["background"] = space.image(next(picture for picture in pictures if picture is not None))
+        return Result(statmaps, space.image(grid.mask), summary, images, design.columns)
+
+    def _classical(self, name: str, family_wise: FamilyWise) -> tuple[Maps, dict[str, Any]]:
+        maps, is_t = self._estimates.contrasts[name], name not in self._design.f_tests
+        if not is_t and "F" not in maps:  # one row, which was computed as t
+            maps = {"F": maps["t"] ** 2, "z": f_to_z(maps["t"] ** 2, 1, maps["dof"]), "dof": maps["dof"]}
+        fdr_maps, fdr = false_discovery(maps["z"])
+        if name in self._estimates.flipped:
+            corrected, summary = family_wise.by_permutation(self._estimates.flipped.pop(name))
+        else:
+            corrected, summary = family_wise.by_random_field(maps["z"], is_t)
+        return maps | fdr_maps | corrected, fdr | summary
+
+    def _summary(self, posterior: GroupPosterior, recorded: dict[str, Any], **more: Any) -> dict[str, Any]:
+        cohort, design, method, model = self._cohort, self._design, self._method, self._model
+        basis = model.whitened_basis() if isinstance(model, RepeatedMeasures) else design.model.basis
+        sampled = int(np.sum(self._estimates.images.get("sampled", 0)))
+        chosen = {
+            "method": method.name,
+            "robust": method.robust,
+            "permutations": method.permutations,
+            "samples": method.samples,
+            "seed": method.seed,
+            "threshold_z": method.threshold_z,
+            "prior": posterior.prior,
+        }
+        return new_summary(
+            "group",
+            units=cohort.units,
+            inputs=cohort.names,
+            input_scales=cohort.scales,
+            input_offsets=self._outliers.offsets.round(3),
+            input_residual_sizes=self._outliers.sizes.round(3),
+            subjects=design.subjects.max() + 1,
+            dof=design.dof,
+            variance_groups=design.group_sizes(),
+            voxels={"analysed": self._grid.size, "masked_out": {"too few inputs": self._lost}, "sampled": sampled},
+            residuals=residual_checks(self._estimates.checked, basis),
+            options=recorded | chosen,
+            **posterior.summary,
+            **more,
+            repairs=self._notes,
+        )

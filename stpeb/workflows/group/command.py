@@ -1,0 +1,156 @@
+"""`group`: from first-level effects to a population's."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+from stpeb.io.images import ImageLike
+from stpeb.io.masks import read_grey_matter
+from stpeb.workflows import spatial_stage
+from stpeb.workflows.group.analysis import GroupAnalysis
+from stpeb.workflows.group.cohort import Cohort
+from stpeb.workflows.group.design import DesignRequest, GroupDesign
+from stpeb.workflows.group.models import Method
+from stpeb.workflows.group.posterior import PriorRequest
+from stpeb.workflows.result import Result, name_of
+from stpeb.workflows.running import Running
+
+_Contrasts = str | Mapping[str, str] | Iterable[str] | None
+
+
+def group(
+    effects: Any,
+    *,
+    variances: Any = None,
+    dof: Any = None,
+    input_contrast: str | None = None,
+    rescale: bool = False,
+    design: Any = None,
+    subject_column: str | None = None,
+    contrasts: _Contrasts = None,
+    contrast_file: Any = None,
+    f_contrasts: _Contrasts = None,
+    f_contrast_file: Any = None,
+    groups: Any = None,
+    method: str | None = None,
+    robust: bool = False,
+    permutations: int | None = None,
+    samples: int | None = None,
+    seed: int = 0,
+    threshold_z: float = 2.3,
+    prior: str | None = None,
+    mask: ImageLike | None = None,
+    gm: ImageLike | None = None,
+    psf_fwhm: float | Sequence[float] | str = 0.0,
+    prior_fwhm: float | Sequence[float] | str | None = None,
+    gamma: float | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    memory_limit: int | str | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    out: str | os.PathLike | None = None,
+    report: bool = True,
+    overwrite: bool = False,
+    quiet: bool = False,
+) -> Result:
+    """Mixed-effects group analysis (Woolrich et al. 2004), with a spatial prior and family-wise p-values.
+
+    Parameters
+    ----------
+    effects
+        Images (3D each, or one 4D), or the results of `fit` or `group`, as objects or folders.
+    variances, dof
+        One an effect. ``dof`` may be numbers, images or a text file; one number stands for all.
+    input_contrast
+        Which contrast of the results to take, if they have several.
+    rescale
+        Divide each input by its median standard error.
+    design, groups
+        Tables, pandas frames or FSL's .mat and .grp, with one row an input. The default design is the group mean.
+        Each of the ``groups`` has its own variance.
+    subject_column
+        The design's column of subjects. Rows of one subject are repeated measures.
+    contrasts, f_contrasts
+        ``"NAME=EXPR"`` texts, or expressions by name. Commas part the rows of an F contrast.
+    contrast_file, f_contrast_file
+        FSL's .con and .fts files.
+    method
+        ``ols``, ``fixed``, ``flame1``, ``flame12``, ``mcmc`` or ``peb``. The default is ``flame1`` with variances.
+    robust
+        De-weight inputs where they lie far from the rest.
+    permutations
+        Sign flips for family-wise p-values; 1,000 by default. With 0, random-field theory is used if it holds.
+    samples, seed
+        The length of each chain (3,000), and the seed of chains and flips.
+    threshold_z
+        The z that forms clusters.
+    prior
+        ``adaptive``, ``stationary`` or ``none``. The default is ``adaptive`` wherever it can be fitted.
+    mask, gm
+        The voxels to analyse, and their grey-matter probability (an image, or ``"mni"``).
+    psf_fwhm, prior_fwhm
+        The blur to undo, and the prior's widths, in mm.
+    gamma
+        The effect size that the PPM must exceed; by default one prior sd.
+    workers, scheduler, client
+        Start a local Dask cluster of this many workers, or use a running one. The default is threads.
+    memory_limit, checkpoint
+        The most for each process, such as ``"4GB"``, and the folder in which finished stages wait.
+    out, report, overwrite
+        The folder to write, whether it gets a report, and whether it may replace a result.
+    quiet
+        Print no notes or progress.
+
+    Examples
+    --------
+    >>> stpeb.group(["sub-01", "sub-02", "sub-03"]).maps["mean"]["ppm"]  # doctest: +SKIP
+    """
+    wanted = PriorRequest.read(prior, gm=gm, psf_fwhm=psf_fwhm, prior_fwhm=prior_fwhm, gamma=gamma)
+    running = Running(workers, scheduler, client, memory_limit, checkpoint, out, report, overwrite, quiet)
+    cohort = Cohort(effects, variances, dof, input_contrast, mask)
+    running.protect(cohort.paths)
+    chosen = Method.read(
+        method,
+        has_variances=cohort.has_variances,
+        samples=samples,
+        seed=seed,
+        threshold_z=threshold_z,
+        permutations=permutations,
+        robust=robust,
+    )
+    request = DesignRequest(
+        design=design,
+        subject_column=subject_column,
+        groups=groups,
+        contrasts=contrasts,
+        contrast_file=contrast_file,
+        f_contrasts=f_contrasts,
+        f_contrast_file=f_contrast_file,
+    )
+    model = GroupDesign(cohort.names, request, chosen.name != "fixed", cohort.notes)
+    chosen.require_suited_to(model)
+    wanted.require_dof(model.dof)
+    grey = read_grey_matter(gm, cohort.space, cohort.notes)
+    recorded = {
+        "effects": effects,
+        "variances": variances,
+        "dof": dof,
+        "input_contrast": input_contrast,
+        "rescale": rescale,
+        "design": design,
+        "subject_column": subject_column,
+        "contrast_file": contrast_file,
+        "f_contrast_file": f_contrast_file,
+        "groups": groups,
+        "mask": mask,
+        "gm": gm,
+    }
+    recorded = {name: name_of(value) for name, value in recorded.items()}
+    recorded |= {"gamma": wanted.gamma, **spatial_stage.recorded_options(wanted.settings)}
+
+    running.say_new(cohort.notes)
+    with running.runtime() as runtime, closing(cohort):
+        result = GroupAnalysis(runtime, cohort, model, chosen, rescale).result(wanted, grey, recorded)
+    return running.finish(result, cohort.notes)

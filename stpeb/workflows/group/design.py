@@ -1,0 +1,135 @@
+"""From a user's design, contrast and group files to a checked group model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stpeb.core.decomposition import Decomposition
+from stpeb.errors import InputError
+from stpeb.flame.design import VarianceGroup, variance_groups
+from stpeb.io.contrast_files import read_f_tests
+from stpeb.io.identities import in_order_of, is_id_column
+from stpeb.io.regressors import read_design, read_groups, read_labels
+from stpeb.io.tables import Table, is_number, read_table
+from stpeb.temporal.contrasts import contrast_weights, f_rows, named_expressions
+from stpeb.workflows import options
+from stpeb.workflows.experiment import all_expressions, sized
+from stpeb.workflows.group import subjects
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignRequest:
+    """The options of `group` that make its design, as the user gave them."""
+
+    design: Any = None
+    subject_column: str | None = None
+    groups: Any = None
+    contrasts: Any = None
+    contrast_file: Any = None
+    f_contrasts: Any = None
+    f_contrast_file: Any = None
+
+
+class GroupDesign:
+    """A design for the named ``inputs``.
+
+    Attributes
+    ----------
+    weights : each contrast's independent rows
+    f_tests : the names of those that are F contrasts
+    subjects : (inputs,), numbers from 0
+    kinds : (inputs,), numbers of the variance groups, or with repeated measures of the visits in each
+    """
+
+    def __init__(self, inputs: Sequence[str], request: DesignRequest, random_effects: bool, notes: list[str]) -> None:
+        options.needs("--design", **{"--subject-column": request.subject_column and request.design is None})
+        count, table, self.is_repeated = len(inputs), None, bool(request.subject_column)
+        contrasts, f_contrasts = options.contrasts(request.contrasts), options.contrasts(request.f_contrasts)
+        self.columns = {"mean": np.ones(count)}
+        if request.design is not None:
+            table = sized(in_order_of(read_table(request.design, notes), inputs, notes), count, "input")
+            if request.subject_column:
+                column = subjects.subject_column(table, request.subject_column)
+                self.subjects = subjects.numbered(read_labels(table, column))
+                table = replace(table, columns={name: own for name, own in table.columns.items() if name != column})
+            self.columns = _columns(table, [*contrasts.values(), *f_contrasts.values()], notes)
+        self.matrix = np.column_stack(list(self.columns.values()))
+        self.model = Decomposition(self.matrix)
+        self.dof = count - self.model.rank
+        self._read_contrasts(request, contrasts, f_contrasts, notes)
+        self._labels = ["1"] * count
+        if request.groups is not None:
+            self._labels = read_groups(in_order_of(read_table(request.groups, notes), inputs, notes), count)
+        self.groups: list[VarianceGroup] = []
+        if self.is_repeated:
+            self.kinds = subjects.visit_kinds(self.matrix, self.subjects, self._labels)
+            return
+        self.groups = variance_groups(self.matrix, list(self.columns), self._labels, self.weights)
+        self.kinds = subjects.numbered(self._labels)
+        self.subjects = subjects.modelled_subjects(self.matrix, self.weights.values())
+        if random_effects:
+            self._require_dof()
+            subjects.warn_of_repeats(table, inputs, self.subjects, notes)
+
+    def group_sizes(self) -> dict[str, int]:
+        return {label: self._labels.count(label) for label in dict.fromkeys(self._labels)}
+
+    def _read_contrasts(
+        self, request: DesignRequest, contrasts: dict[str, str], f_contrasts: dict[str, str], notes: list[str]
+    ) -> None:
+        names, file = list(self.columns), request.contrast_file
+        options.needs("--contrasts FILE.con", **{"--f-contrasts": request.f_contrast_file is not None and file is None})
+        if not contrasts and not f_contrasts and file is None and len(names) == 1:
+            contrasts = {"mean": names[0]}
+        only_f = f_contrasts and not contrasts and file is None
+        t_tests = {} if only_f else all_expressions(contrasts, file, names, notes)
+        texts = [f"{name}={text}" for name, text in f_contrasts.items()]
+        if request.f_contrast_file is not None:
+            rows = list(all_expressions(None, file, names, []).values())
+            chosen = read_f_tests(request.f_contrast_file, len(rows), notes)
+            texts += [f"F{k}={','.join(rows[i] for i in own)}" for k, own in enumerate(chosen, 1)]
+        self.expressions = named_expressions([f"{name}={text}" for name, text in t_tests.items()] + texts)
+        self.f_tests, self.weights = set(self.expressions) - set(t_tests), dict[str, np.ndarray]()
+        for name, text in self.expressions.items():
+            parts = f_rows(text) if name in self.f_tests else [text]
+            weights = np.array([contrast_weights(name, part, names, self.model) for part in parts])
+            self.weights[name] = weights[_independent(self.model.estimators(weights))]
+
+    def _require_dof(self) -> None:
+        for group in self.groups:
+            if len(group.members) == group.basis.shape[1] and any(c.any() for c in group.contrasts.values()):
+                where = f" in the variance group '{group.label}'" * (len(self.groups) > 1)
+                raise InputError(
+                    f"The design has as many regressors as inputs{where}, which leaves nothing to estimate the "
+                    "between-subject variance from. Use fewer regressors, or --method fixed."
+                )
+
+
+def _columns(table: Table, wanted: list[str], notes: list[str]) -> dict[str, np.ndarray]:
+    count = len(table)
+    for column in filter(is_id_column, list(table.columns)):  # subjects' numbers are labels, never a covariate
+        if all(map(is_number, table.columns[column])):
+            labels = [f"{column}_{label}" for label in read_labels(table, column)]
+            table = replace(table, columns=table.columns | {column: labels})
+    columns = read_design(table, wanted, notes)
+    spanned = Decomposition(np.column_stack([np.zeros(count), *columns.values()]))
+    if np.abs(spanned.residuals(np.ones(count))).max() > 1e-5:
+        if table.fsl_header is not None:
+            notes.append(f"{table.source} does not model the group mean; as in FSL, none was added.")
+        else:
+            name = next(name for name in ("mean", "constant", "mean_") if name not in columns)
+            notes.append(
+                f"{table.source}: a constant was added as '{name}'. It is the effect where all covariates are 0."
+            )
+            columns[name] = np.ones(count)
+    return columns
+
+
+def _independent(rows: np.ndarray) -> list[int]:
+    kept: list[int] = []
+    for index in range(len(rows)):
+        if Decomposition(rows[[*kept, index]].T).rank > len(kept):
+            kept.append(index)
+    return kept
