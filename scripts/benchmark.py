@@ -11,7 +11,8 @@ from benchmarks import arrays, cluster, groups, measure, series
 
 ALL = (
     *(series.localizer, series.large, series.scaling, series.pet, series.pet_from_prior),
-    *(cluster.workers, arrays.kernels, arrays.peb, groups.flame, groups.hybrid, groups.thousand),
+    *(cluster.workers, arrays.kernels, arrays.peb, groups.flame, groups.hybrid),
+    *(groups.permutations, groups.thousand),
 )
 
 if __name__ == "__main__":

@@ -106,7 +106,7 @@ def designs(studies: int = 300) -> Iterator[str]:
         yield _row(kind, rates)
 
 
-def blobs(studies: int = 5) -> Iterator[str]:
+def blobs(studies: int = 15) -> Iterator[str]:
     """True voxels with PPM > 0.95, the false share, and the share that the report expects, at 16 subjects."""
     for name, make in POPULATIONS.items():
         population, totals = make(), np.zeros(4)

@@ -45,6 +45,14 @@ def write_group(rng):
         nib.save(nib.Nifti1Image(data, np.eye(4)), f"{name}.nii.gz")
     for kind, rows in {"mat": "1 0\n0 1\n" * 5, "con": "1 -1\n", "grp": "1\n2\n" * 5}.items():
         Path(f"design.{kind}").write_text(f"/Matrix\n{rows}")
+    cells = [f"{kind}{visit}" for kind in ("pat", "con") * 5 for visit in "123"]
+    tables = {
+        "paired": pd.DataFrame({"subject": np.arange(12) // 2, "visit": ["pre", "post"] * 6}),
+        "visits": pd.DataFrame({"subject": np.arange(30) // 3, "cell": cells}).drop(4),
+    }
+    for name, table in tables.items():
+        table.to_csv(f"{name}.tsv", sep="\t", index=False)
+        nib.save(nib.Nifti1Image(rng.normal(1, 1, (5, 4, 3, len(table))), np.eye(4)), f"{name}.nii.gz")
     pd.DataFrame({"kind": ["patient", "control"] * 5, "age": rng.normal(size=10)}).to_csv("people.tsv", index=False)
 
 

@@ -162,8 +162,10 @@ def test_z_of_variance_groups_is_that_of_a_sum_of_students_ts(rng, groups):
 def test_quadrature_is_stable_where_two_inputs_share_a_regressor(rng, dof):
     study = flame_sets.simulate(3, rng, 300)._replace(dof=dof)
     study.effects[:] += study.design[:, 0]
-    exact, found = flame_sets.chain_z(study, 4000), study.run("flame12", samples=100)["z"]
-    assert np.abs(found - exact)[np.abs(exact) < 2.3].max() < 0.1
+    rough, found = flame_sets.chain_z(study, 1000), study.run("flame12", samples=100)["z"]
+    worst = np.argsort(np.abs(found - rough) * (np.abs(rough) < 2.3))[-12:]
+    suspects = study._replace(effects=study.effects[worst], variances=study.variances[worst])
+    assert_allclose(found[worst], flame_sets.chain_z(suspects, 20_000), atol=0.05)
 
 
 def test_a_chain_corrects_a_z_that_it_contradicts(rng):

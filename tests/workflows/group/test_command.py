@@ -201,16 +201,16 @@ def test_fixed_effects_match_flameo(real_data):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_pain_activates_insula_s2_and_cingulate(real_data, method):
-    """The slow methods fit the voxels about the landmarks alone; `scripts/benchmark.py hybrid` fits them all."""
+    """The sampling methods fit the voxels about the landmarks alone; `scripts/benchmark.py hybrid` fits them all."""
     folder, landmarks = real_data / "pain21", [(38, 8, 2), (-36, 6, 4), (56, -24, 22), (-58, -24, 20), (2, 12, 38)]
     mask, options = nib.load(folder / "mask.nii.gz"), {"prior": "none", "permutations": 99}
     centres = np.rint(nib.affines.apply_affine(np.linalg.inv(mask.affine), landmarks)).astype(int)
     boxes = [tuple(slice(at - 2, at + 3) for at in centre) for centre in centres]
-    if method != "flame1":
+    if method in SAMPLING_METHODS:
         near = np.zeros(mask.shape[:3], np.uint8)
         for box in boxes:
             near[box] = 1
-        mask, options = nib.Nifti1Image(near, mask.affine), {"samples": 500} if method in SAMPLING_METHODS else {}
+        mask, options = nib.Nifti1Image(near, mask.affine), {"samples": 500}
     effects, variances = (sorted(folder.glob(f"{kind}_*")) for kind in ("contrast", "var"))
     result = stpeb.group(effects, variances=variances, mask=mask, method=method, rescale=True, quiet=True, **options)
     for box in boxes:
