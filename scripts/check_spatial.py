@@ -26,9 +26,9 @@ from stpeb.spatial.setup import Settings, Setup
 from stpeb.spatial.solver import fit_contrast
 from stpeb.spatial.volume import Volume
 from stpeb.workflows.demonstration import activations
-from stpeb.workflows.experiment import DesignOptions
+from stpeb.workflows.fit.experiment import DesignOptions
+from stpeb.workflows.fit.study import Study
 from stpeb.workflows.simulate import mni_anatomy, simulate_pet
-from stpeb.workflows.study import Study
 
 
 class Problem:

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import stpeb
 from stpeb import stats
-from stpeb.temporal.bases import hrf
+from stpeb.design.bases import hrf
 
 WITHIN, BETWEEN, POPULATION = (0.5, -0.1), (0.02, 0.006, 0.01), (0.5, 0.0, 0.0)
 

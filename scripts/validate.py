@@ -15,8 +15,8 @@ import studies
 from scipy import stats
 
 import stpeb
+from stpeb.design.matrix import Run, task_regressors
 from stpeb.operators.grid import Grid
-from stpeb.temporal.design import Run, task_regressors
 from stpeb.workflows.simulate import mni_anatomy, simulate_pet
 
 GAMMA = 0.2

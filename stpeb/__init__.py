@@ -13,9 +13,9 @@ if TYPE_CHECKING:
     from stpeb import stats
     from stpeb.hierarchy.fitting import PebFit, RemlFit, peb, reml
     from stpeb.hierarchy.levels import Level
-    from stpeb.workflows.bids_app import BidsResult, bids
+    from stpeb.workflows.bids.command import BidsResult, bids
     from stpeb.workflows.demonstration import demo
-    from stpeb.workflows.first_level import fit
+    from stpeb.workflows.fit.command import fit
     from stpeb.workflows.group.command import group
     from stpeb.workflows.result import Result, load
     from stpeb.workflows.rethreshold import ppm
@@ -29,10 +29,10 @@ __all__ = [
 _HOMES = {
     "Level": "hierarchy.levels",
     **dict.fromkeys(("PebFit", "RemlFit", "peb", "reml"), "hierarchy.fitting"),
-    **dict.fromkeys(("BidsResult", "bids"), "workflows.bids_app"),
+    **dict.fromkeys(("BidsResult", "bids"), "workflows.bids.command"),
     **dict.fromkeys(("Result", "load"), "workflows.result"),
     "demo": "workflows.demonstration",
-    "fit": "workflows.first_level",
+    "fit": "workflows.fit.command",
     "group": "workflows.group.command",
     "ppm": "workflows.rethreshold",
 }

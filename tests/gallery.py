@@ -5,13 +5,13 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
+from stpeb.design.bases import event_response
 from stpeb.io.images import Space
 from stpeb.operators.gaussian import correlated_draw
 from stpeb.operators.grid import Grid
 from stpeb.spatial.runtime import Runtime
 from stpeb.spatial.setup import Settings, Setup
 from stpeb.spatial.solver import fit_contrast
-from stpeb.temporal.bases import event_response
 from stpeb.workflows.simulate import Anatomy, simulate_pet
 
 

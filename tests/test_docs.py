@@ -21,7 +21,7 @@ from stpeb.workflows.cluster import open_runtime
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 BLOCKS = {name: re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL) for name, text in PAGES.items()}
-LAYERS = "cli workflows io report spatial hierarchy temporal flame operators core"
+LAYERS = "cli workflows io report spatial hierarchy temporal design flame operators core"
 
 
 def write_series(rng):

@@ -7,8 +7,8 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
+from stpeb.design.bases import event_response
 from stpeb.operators.gaussian import correlated_draw
-from stpeb.temporal.bases import event_response
 from stpeb.workflows.demonstration import activations
 from stpeb.workflows.simulate import Anatomy, mni_anatomy, simulate_pet
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import stpeb
 from stpeb import stats
-from stpeb.temporal.bases import cosines, event_response, hrf
+from stpeb.design.bases import cosines, event_response, hrf
 
 EARLY = [1.0, 0, 0]
 SECONDS = np.linspace(0, 25, 100)

@@ -1,1 +1,1 @@
-"""The temporal stage: designs, contrasts, serial correlation and the classical fit."""
+"""The classical fit of a series, with its serial correlation."""

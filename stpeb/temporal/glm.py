@@ -11,9 +11,9 @@ from stpeb.core.decomposition import Decomposition
 from stpeb.core.diagnostics import residual_checks
 from stpeb.core.scoring import Estimate
 from stpeb.core.stacking import stack_variances
+from stpeb.design.matrix import Design
 from stpeb.operators.gaussian import LocalMean
 from stpeb.operators.grid import Grid
-from stpeb.temporal.design import Design
 from stpeb.temporal.responses import Responses, response_columns, response_directions, time_derivatives
 from stpeb.temporal.serial import fit_serial_correlation, spectra, to_cosines
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from stpeb.core.decomposition import Decomposition
-from stpeb.temporal.design import Design
+from stpeb.design.matrix import Design
 
 _DRIFT_COSINES = 3  # a run's mean and its two slowest cosines
 _MOST_RESPONSES = 16

@@ -8,7 +8,7 @@ import numpy as np
 
 from stpeb.progress import progress_bar
 from stpeb.workflows import options
-from stpeb.workflows.first_level import fit
+from stpeb.workflows.fit.command import fit
 from stpeb.workflows.result import Result
 from stpeb.workflows.running import Running
 from stpeb.workflows.simulate import Anatomy, mni_anatomy, simulate_pet

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from stpeb.design.contrasts import named_expressions
 from stpeb.errors import InputError, warn
-from stpeb.temporal.contrasts import named_expressions
 
 
 def choice(option: str, value: Any, allowed: Collection[str]) -> str:

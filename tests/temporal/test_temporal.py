@@ -5,11 +5,11 @@ import pytest
 from nilearn.glm.first_level import compute_regressor
 from scipy import fft, stats
 
+from stpeb.design.bases import response_basis
+from stpeb.design.matrix import Run, task_regressors
 from stpeb.temporal import bases, glm, serial
-from stpeb.temporal.bases import response_basis
-from stpeb.temporal.design import Run, task_regressors
-from stpeb.workflows.experiment import DesignOptions
-from stpeb.workflows.study import Study
+from stpeb.workflows.fit.experiment import DesignOptions
+from stpeb.workflows.fit.study import Study
 
 
 def classical(image, events):

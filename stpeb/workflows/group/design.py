@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from stpeb.core.decomposition import Decomposition
+from stpeb.design.contrasts import contrast_weights, f_rows, named_expressions
 from stpeb.errors import InputError
 from stpeb.flame.design import VarianceGroup, variance_groups
 from stpeb.io.contrast_files import read_f_tests
 from stpeb.io.identities import in_order_of, is_id_column
 from stpeb.io.regressors import read_design, read_groups, read_labels
 from stpeb.io.tables import Table, is_number, read_table
-from stpeb.temporal.contrasts import contrast_weights, f_rows, named_expressions
 from stpeb.workflows import options
-from stpeb.workflows.experiment import all_expressions, sized
+from stpeb.workflows.fit.experiment import all_expressions, sized
 from stpeb.workflows.group import subjects
 
 

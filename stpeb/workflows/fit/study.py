@@ -16,7 +16,7 @@ from stpeb.operators.grid import Grid
 from stpeb.progress import progress_bar
 from stpeb.temporal.glm import ClassicalFit, fit_classical
 from stpeb.workflows import options
-from stpeb.workflows.experiment import DesignOptions, Experiment
+from stpeb.workflows.fit.experiment import DesignOptions, Experiment
 
 UNITS = {
     "none": "image units",

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from stpeb.core.decomposition import Decomposition
+from stpeb.design.contrasts import contrast_weights, named_expressions
+from stpeb.design.matrix import Design, Run, build_design, task_regressors, within_subjects
 from stpeb.errors import InputError
 from stpeb.io.confounds import read_confounds
 from stpeb.io.contrast_files import read_contrasts
@@ -16,8 +18,6 @@ from stpeb.io.images import Source
 from stpeb.io.regressors import MAX_REGRESSORS, read_design, read_labels
 from stpeb.io.tables import Table, read_table
 from stpeb.io.timing import repetition_time, start_time
-from stpeb.temporal.contrasts import contrast_weights, named_expressions
-from stpeb.temporal.design import Design, Run, build_design, task_regressors, within_subjects
 from stpeb.workflows import options
 
 DERIVATIVES = ("none", "time", "dispersion")

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import linalg
 
 from stpeb.core.decomposition import Decomposition
+from stpeb.design.bases import drift, event_response, response_basis
 from stpeb.errors import InputError
-from stpeb.temporal.bases import drift, event_response, response_basis
 
 Columns = Mapping[str, np.ndarray]
 MAX_DESIGN_VALUES = 100_000_000

@@ -12,11 +12,11 @@ from stpeb.io.masks import read_regions
 from stpeb.temporal.serial import autocorrelation
 from stpeb.workflows import options, spatial_stage
 from stpeb.workflows.effects import Effects
-from stpeb.workflows.experiment import DesignOptions
+from stpeb.workflows.fit.experiment import DesignOptions
+from stpeb.workflows.fit.study import UNITS, Reading, Study
 from stpeb.workflows.maps import Posterior, as_images, classical_maps
 from stpeb.workflows.result import Result, name_of, new_summary
 from stpeb.workflows.running import Running
-from stpeb.workflows.study import UNITS, Reading, Study
 
 PRIORS = ("adaptive", "stationary", "voxelwise")
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from stpeb import InputError
 from stpeb.core.decomposition import Decomposition
-from stpeb.temporal.contrasts import contrast_weights, named_expressions
+from stpeb.design.contrasts import contrast_weights, named_expressions
 
 COLUMNS = ["a", "b", "go left", "no-go", "2back", "1", "café", "ab"]
 

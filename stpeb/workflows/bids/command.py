@@ -24,7 +24,7 @@ from stpeb.io.images import Source
 from stpeb.io.masks import read_mask
 from stpeb.io.timing import read_json, sidecar_of
 from stpeb.workflows import options
-from stpeb.workflows.first_level import fit
+from stpeb.workflows.fit.command import fit
 from stpeb.workflows.group.command import group
 from stpeb.workflows.result import load, name_of
 from stpeb.workflows.running import Running

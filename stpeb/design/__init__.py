@@ -1,0 +1,1 @@
+"""Designs and contrasts, for a series and for a group alike."""

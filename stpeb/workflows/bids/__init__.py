@@ -1,0 +1,1 @@
+"""The `bids` command: a BIDS App for fMRIPrep's output."""

@@ -1,0 +1,1 @@
+"""The `fit` command: the design, the reading of the scans, and the posterior."""
