@@ -1,6 +1,6 @@
 """Accuracy on real data: fit one part of a study, predict the other part's least-squares effect.
 
-python scripts/scoreboard.py [STUDY ...]
+python scripts/scoreboard.py [STUDY ...] [--weigh-scans all|none]
 
 R² is the mean of the plain and the noise-weighted one. The peer is the better, on each row, of
   smooth  the effect smoothed by 0, 4, 6, 8 or 12 mm, whichever scores best in hindsight
@@ -18,6 +18,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from splits import FURTHER, STUDIES, Part, Split, Weights
+
+from stpeb.temporal import abnormal
 
 COLUMNS = {
     "stpeb": ".3f",
@@ -99,7 +101,11 @@ if __name__ == "__main__":
     known = STUDIES | FURTHER
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(known)} (default: {', '.join(STUDIES)})")
+    parser.add_argument("--weigh-scans", choices=("all", "none"), help="instead of the abnormal ones alone")
+    arguments = parser.parse_args()
+    if arguments.weigh_scans:
+        abnormal.is_abnormal = lambda variances: np.full(len(variances), arguments.weigh_scans == "all")
     warnings.simplefilter("ignore")
     print("| case", *COLUMNS, "", sep=" | ")
-    summary = summarise(split for name in parser.parse_args().names or STUDIES for split in known[name]())
+    summary = summarise(split for name in arguments.names or STUDIES for split in known[name]())
     print(", ".join(f"{name} {value:.3g}" for name, value in summary.items()))

@@ -15,6 +15,7 @@ import studies
 from scipy import stats
 
 import stpeb
+from stpeb.design.bases import isolated_peak
 from stpeb.design.matrix import Run, task_regressors
 from stpeb.operators.grid import Grid
 from stpeb.workflows.simulate import mni_anatomy, simulate_pet
@@ -59,7 +60,7 @@ def _responding(study: dict, grid: Grid, truth: np.ndarray) -> dict:
     """The study, with a response of ``truth`` (voxels,) percent to the sham condition."""
     image, events = study["images"], study["events"]
     times = {name: rows[["onset", "duration"]].to_numpy() for name, rows in events.groupby("trial_type")}
-    response = task_regressors([times], [Run(image.shape[3], 2.0)])[0]["sham"]
+    response = task_regressors([times], [Run(image.shape[3], 2.0)]).columns["sham"] / isolated_peak(8.0)
     series = image.get_fdata(dtype=np.float32)
     series[grid.mask] += np.outer(truth * series[grid.mask].mean(axis=1) / 100, response - response.mean())
     images, mask = (nib.Nifti1Image(data, image.affine) for data in (series, 1.0 * grid.mask))

@@ -16,12 +16,14 @@ from stpeb.cli.parser import build_parser
 _LISTED_CLUSTERS = 20
 
 
-def _contrast_lines(name: str, contrast: dict[str, Any], units: str, table: bool) -> Iterator[str]:
+def _contrast_lines(name: str, contrast: dict[str, Any], result: "stpeb.Result", table: bool) -> Iterator[str]:
     if "peak" not in contrast:
         yield f"{name}: {contrast['fdr']['voxels']:,} voxels pass the F test at a false discovery rate of 5%."
         return
-    peak = contrast["peak"]
-    place = ", ".join(str(round(mm)) for mm in peak["position_mm"])
+    from stpeb.report import text
+
+    peak, units = contrast["peak"], result.summary["units"]
+    place = text.place(peak["position_mm"], result.mask)
     caution = " (flat prior: uncorrected)" * (contrast["posterior"] == "t")
     yield (
         f"{name}: {contrast['voxels_found']:,} voxels have P(effect > {contrast['gamma']:.3g}) above "
@@ -73,6 +75,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if (command := keywords.pop("command")) == "ppm":
             keywords.setdefault("out", _ppm_folder(keywords))
         with warnings.catch_warnings(), _orderly_termination():
+            warnings.filterwarnings("default", module="stpeb")
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
             result = getattr(stpeb, command)(**keywords)
     except stpeb.InputError as error:
@@ -89,6 +92,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2 if result.failures else 0
     if not keywords.get("quiet"):
         for name, contrast in result.summary["contrasts"].items():
-            print(*_contrast_lines(name, contrast, result.summary["units"], command == "ppm"), sep="\n")
+            print(*_contrast_lines(name, contrast, result, command == "ppm"), sep="\n")
         print(f"Wrote {Path(keywords['out'], 'report.html' if keywords.get('report', True) else '')}")
     return 0

@@ -49,9 +49,11 @@ def _add_series(add: Callable[..., Any]) -> None:
     )
     add("--condition-column", metavar="COLUMN", help="the events' column of conditions (default: trial_type)")
     add("--modulator", dest="modulators", metavar="COLUMN", help="adds regressors CONDITION_x_COLUMN", **_MANY)
+    add("--duration", metavar="SECONDS", help="of events whose files give none (default: impulses)")
     add("--hrf-derivatives", metavar="none|time|dispersion", help="dispersion includes time (default: none)")
     add("--tr", metavar="SECONDS", help="repetition time (default: from the sidecar, then the header)")
     add("--start-time", metavar="SECONDS", help="time of the first scan (default: from the sidecar, else 0)")
+    add("--drop-scans", metavar="N", help="leave out each run's first N scans; onsets keep their origin")
     add("--high-pass", metavar="SECONDS|none", help="cosine drift of an fMRI series (default: 128)")
     add("--scale", metavar="none|grand-mean|voxel|proportional", help="units (default: voxel for fMRI, else none)")
 
@@ -71,8 +73,9 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     command.add_argument("images", nargs="+", metavar="IMAGE", help="4D runs, or 3D scans in order")
     command.add_argument("--out", metavar="DIR", required=True, help="the folder to write")
     add = command.add_argument_group("design").add_argument
-    add("--events", metavar="FILE", help="BIDS events, one file a run; or three-column [NAME=]FILE", **_MANY)
+    add("--events", metavar="FILE", help="BIDS events, one file a run; or FSL's or AFNI's [NAME=]FILE", **_MANY)
     add("--design", metavar="FILE", help="a table or FSL design.mat with one row a scan, instead of events")
+    add("--columns", metavar="NAME,...", help="the design's columns to use (default: all)", **_MANY)
     add("--confounds", metavar="FILE", help="tables of nuisance columns, one a run", **_MANY)
     _add_series(add)
     add("--contrasts", dest="contrast_file", metavar="FILE.con", help="FSL's contrasts")
@@ -95,6 +98,8 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
 def _add_method(add: Callable[..., Any]) -> None:
     add("--method", metavar="ols|fixed|flame1|flame12|mcmc|peb", help="default: flame1 with variances, else ols")
     add("--design", metavar="FILE", help="a table or FSL .mat, one row an input (default: the group mean)")
+    add("--columns", metavar="NAME,...", help="the design's columns to use (default: all)", **_MANY)
+    add("--subject-column", metavar="COLUMN", help="the design's column of subjects, whose rows are repeated measures")
     add("--groups", metavar="FILE", help="variance groups: a table or FSL .grp")
     add("--robust", action="store_true", help="de-weight inputs where they lie far from the rest")
     add("--permutations", metavar="N", help="sign flips for family-wise p; 0 for random fields (default: 1000)")
@@ -111,7 +116,6 @@ def _add_group(command: argparse.ArgumentParser) -> None:
     add("--rescale", action="store_true", help="divide each input by its median standard error")
     add = command.add_argument_group("model").add_argument
     _add_method(add)
-    add("--subject-column", metavar="COLUMN", help="the design's column of subjects, whose rows are repeated measures")
     add("--contrast", dest="contrasts", metavar="NAME=EXPR", help="a t contrast", **_MANY)
     add("--contrasts", dest="contrast_file", metavar="FILE.con", help="FSL's t contrasts")
     add("--f-contrast", dest="f_contrasts", metavar="NAME=EXPR,EXPR", help="an F contrast", **_MANY)
@@ -139,6 +143,8 @@ def _add_bids(command: argparse.ArgumentParser) -> None:
     add("out", metavar="OUT_DIR", help="the derivatives folder to write")
     add("level", metavar="participant|group")
     add("--participant-label", "--participant_label", metavar="LABEL", help="with or without sub-", **_MANY)
+    add("--session-label", "--session_label", metavar="LABEL", help="with or without ses- (default: all)", **_MANY)
+    add("--bids-filter", metavar="KEY=VALUE", help="such as acq=mb4, run=1,2 or rec=none", **_MANY)
     add("--task", metavar="LABEL", help="needed if there are several")
     add("--space", metavar="LABEL[:res-N]", help="default: MNI152NLin2009cAsym, or the only one")
     add("--derivatives", metavar="DIR", help="fMRIPrep's output (default: found in BIDS_DIR/derivatives)")

@@ -42,6 +42,12 @@ def event_response(times_s: np.ndarray, events: np.ndarray, dispersion: float = 
     return response
 
 
+def isolated_peak(duration_s: float) -> float:
+    """The peak of the response to one event that lasts this long. A long block levels off at 1."""
+    times = np.arange(0, min(duration_s, _LENGTH_S) + _LENGTH_S, 0.05)
+    return float(event_response(times, np.array([[0.0, duration_s]])).max())
+
+
 def response_basis(times_s: np.ndarray, events: np.ndarray, derivatives: int) -> list[np.ndarray]:
     """The canonical response, then its derivatives in time and in dispersion, each orthogonal to those before.
 
@@ -65,6 +71,8 @@ def cosines(scans: int, count: int) -> np.ndarray:
     return basis
 
 
-def drift(scans: int, tr_s: float, cutoff_s: float) -> np.ndarray:
-    """The cosines with periods of ``cutoff_s`` or longer, without the constant."""
-    return cosines(scans, min(scans, int(2 * scans * tr_s / cutoff_s) + 1))[:, 1:]
+def drift(times_s: np.ndarray, tr_s: float, cutoff_s: float) -> np.ndarray:
+    """The cosines with periods of ``cutoff_s`` or longer, without the constant. ``tr_s`` is the scans' mean spacing."""
+    scans = len(times_s)
+    orders = np.arange(1, min(scans, int(2 * scans * tr_s / cutoff_s) + 1))
+    return np.sqrt(2 / scans) * np.cos(np.pi * np.outer((times_s - times_s[0]) / tr_s + 0.5, orders) / scans)

@@ -48,9 +48,13 @@ def f_rows(expression: str) -> list[str]:
     return re.findall(r"(?:`[^`]*`|[^,;])+", expression) or [""]
 
 
+def parse_weights(name: str, expression: str, columns: Sequence[str]) -> np.ndarray:
+    return _Parser(name, expression, columns).parse()
+
+
 def contrast_weights(name: str, expression: str, columns: Sequence[str], design: Decomposition) -> np.ndarray:
     """The estimable weight vector that an expression stands for."""
-    weights = _Parser(name, expression, columns).parse()
+    weights = parse_weights(name, expression, columns)
     if not design.estimable(weights):
         raise InputError(
             f"Contrast '{name}' ({expression}) cannot be estimated: a column in it is empty, or is a sum of "

@@ -1,30 +1,52 @@
 """Design matrices for one or more runs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from stpeb.core.decomposition import Decomposition
-from stpeb.design.bases import drift, event_response, response_basis
+from stpeb.design.bases import drift, event_response, isolated_peak, response_basis
 from stpeb.errors import InputError
 
 Columns = Mapping[str, np.ndarray]
 MAX_DESIGN_VALUES = 100_000_000
+_FAINT = 0.1  # of its peak: a condition whose response never reaches this in any scan cannot be measured
 
 
 @dataclass(frozen=True)
 class Run:
-    """``tr_s`` is None for independent scans. ``start_s`` is the first scan's time on the events' clock."""
+    """``tr_s`` is None for independent scans. ``start_s`` is the first scan's time on the events' clock.
+
+    Scans that are not evenly spaced have their ``lags_s`` after the first, and ``tr_s`` is their mean spacing.
+    The cosine drift is left out of a run whose confounds hold it.
+    """
 
     scans: int
     tr_s: float | None
     start_s: float = 0.0
+    lags_s: tuple[float, ...] | None = None
+    has_own_drift: bool = False
 
     @property
     def times_s(self) -> np.ndarray:
-        return self.start_s + np.arange(self.scans) * (self.tr_s or 0)
+        return self.start_s + (
+            np.arange(self.scans) * (self.tr_s or 0) if self.lags_s is None else np.array(self.lags_s)
+        )
+
+    @property
+    def span_s(self) -> tuple[float, float]:
+        """When the run begins and ends. A scan's time may be as late as the middle of its acquisition."""
+        tr_s = self.tr_s or 0
+        return min(self.start_s, max(self.start_s - tr_s, 0)), float(self.times_s[-1]) + tr_s
+
+    def after(self, dropped: int) -> "Run":
+        """Without its first scans. The others keep their times."""
+        times = self.times_s[dropped:]
+        lags = None if self.lags_s is None else tuple((times - times[0]).tolist())
+        return replace(self, scans=len(times), start_s=float(times[0]), lags_s=lags)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,27 +72,34 @@ class Design:
         return len(self.matrix) - Decomposition(self.matrix).rank
 
 
-def task_regressors(
-    events: Sequence[Columns], runs: Sequence[Run], derivatives: int = 0
-) -> tuple[dict[str, np.ndarray], float, dict[str, float]]:
-    """One regressor a condition over all runs, with its derivatives; their divisor; and each one's peak.
+class Task(NamedTuple):
+    """Regressors by name, in which a long block levels off at 1.
 
-    A peak is that of the condition's response at a height of 1, and the divisor is their median. A divisor
-    for each would make a difference of two equal responses non-zero.
+    ``durations_s`` has the median duration of each one's events. The ``faint`` ones have almost no response in the
+    runs.
     """
-    columns, peaks = {}, {}
+
+    columns: dict[str, np.ndarray]
+    durations_s: dict[str, float]
+    faint: set[str]
+
+
+def task_regressors(events: Sequence[Columns], runs: Sequence[Run], derivatives: int = 0) -> Task:
+    """One regressor a condition over all runs, with its derivatives."""
+    task = Task({}, {}, set())
     for name in dict.fromkeys(name for run in events for name in run):
         own = [(run.times_s, found.get(name, np.empty((0, 3)))) for run, found in zip(runs, events, strict=True)]
         basis = np.hstack([response_basis(times, rows, derivatives) for times, rows in own])
-        peak = max(float(event_response(times, rows[:, :2]).max()) for times, rows in own)
+        durations = np.concatenate([rows[:, 1] for _, rows in own])
+        duration = float(np.median(durations)) if len(durations) else 0.0
+        highest = max(float(event_response(times, rows[:, :2]).max()) for times, rows in own)
         for suffix, column in zip(("", "_derivative", "_dispersion"), basis, strict=False):
-            if name + suffix in columns:
+            if name + suffix in task.columns:
                 raise InputError(f"The condition '{name}' has the name of another's derivative. Rename it.")
-            columns[name + suffix] = column
-            if peak > 0:
-                peaks[name + suffix] = peak
-    divisor = float(np.median(list(peaks.values()))) if peaks else 1.0
-    return {name: column / divisor for name, column in columns.items()}, divisor, peaks
+            task.columns[name + suffix], task.durations_s[name + suffix] = column, duration
+            if highest < _FAINT * isolated_peak(duration):
+                task.faint.add(name + suffix)
+    return task
 
 
 def within_subjects(name: str, values: np.ndarray, subjects: Sequence[str]) -> dict[str, np.ndarray]:
@@ -100,8 +129,8 @@ def build_design(
     suffixes = [f"_run{number}" if len(runs) > 1 else "" for number in range(1, len(runs) + 1)]
     for run, nuisance, suffix in zip(runs, confounds, suffixes, strict=True):
         columns = [(name, values - values.mean()) for name, values in nuisance.items()]
-        if run.tr_s is not None and high_pass_s is not None:
-            columns += [(f"drift_{k}", c) for k, c in enumerate(drift(run.scans, run.tr_s, high_pass_s).T, 1)]
+        if run.tr_s is not None and high_pass_s is not None and not run.has_own_drift:
+            columns += [(f"drift_{k}", c) for k, c in enumerate(drift(run.times_s, run.tr_s, high_pass_s).T, 1)]
         for name, _ in columns:
             names.append(_unused(name + suffix, names))
         blocks.append(np.array([values for _, values in columns]).reshape(-1, run.scans).T)

@@ -1,20 +1,37 @@
 """Finding a participant's files in a BIDS data set and its fMRIPrep derivatives."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from stpeb.errors import InputError
+from stpeb.errors import InputError, listed, warn
+from stpeb.io.sidecars import Preprocessed, entities
 
 _DEFAULT_SPACE = "MNI152NLin2009cAsym"
 _BOLD = "func/*_desc-preproc_bold.nii*"
 NATIVE_SPACES = ("T1w", "anat", "native")
+_VERSIONS = ("rec", "echo", "part", "proc")  # entities that tell apart versions of one acquisition
+_LONG_KEYS = {"session": "ses", "acquisition": "acq", "ceagent": "ce", "reconstruction": "rec", "direction": "dir"}
+FILTER_KEYS = ("ses", "acq", "ce", "rec", "dir", "run", "echo", "part", "proc")
+Filters = Mapping[str, tuple[str, ...]]  # the values allowed for some entities; "" stands for none
 
 
-def entities(path: Path) -> dict[str, str]:
-    """The key-value pairs of a file name. Run 01 and run 1 are the same."""
-    pairs = (part.split("-", 1) for part in path.name.split(".")[0].split("_") if "-" in part)
-    return {key: str(int(value)) if key == "run" and value.isdecimal() else value for key, value in pairs}
+def read_filters(texts: Iterable[str], sessions: Iterable[str]) -> Filters:
+    """From ``KEY=VALUE`` texts. Values of one key are alternatives."""
+    found: dict[str, tuple[str, ...]] = {}
+    for text in (*texts, *(f"ses={label}" for label in sessions)):
+        key, is_pair, values = text.partition("=")
+        if not is_pair or (key := _LONG_KEYS.get(key, key)) not in FILTER_KEYS:
+            raise InputError(f"--bids-filter is '{text}'. Give KEY=VALUE, with a key among: {listed(FILTER_KEYS)}.")
+        for value in (own.strip().removeprefix(f"{key}-") for own in values.split(",")):
+            value = str(int(value)) if key == "run" and value.isdecimal() else value
+            found[key] = (*found.get(key, ()), "" if value.lower() in ("none", "null") else value)
+    return found
+
+
+def passes(own: Mapping[str, str], filters: Filters) -> bool:
+    return all(own.get(key, "") in values for key, values in filters.items())
 
 
 def space_of(path: Path) -> str:
@@ -32,17 +49,22 @@ def _order(path: Path) -> list[tuple[str, str]]:
     return [(key, value.zfill(8)) for key, value in entities(path).items()]
 
 
-def _best_match(candidates: Iterable[Path], target: Path, ignore: tuple[str, ...] = ()) -> Path | None:
-    """The most specific file whose entities all agree with the target's: BIDS's inheritance principle."""
+def _matches(candidates: Iterable[Path], target: Path, ignore: tuple[str, ...] = ()) -> list[Path]:
+    """The most specific files whose entities all agree with the target's: BIDS's inheritance principle."""
     wanted = entities(target).items()
     matching = [p for p in candidates if all(pair in wanted for pair in entities(p).items() if pair[0] not in ignore)]
-    return max(matching, key=lambda path: (len(path.parts), len(entities(path))), default=None)
+    ranks = {path: (len(path.parts), len(entities(path))) for path in sorted(matching)}
+    return [path for path, rank in ranks.items() if rank == max(ranks.values())]
+
+
+def _parts(name: str) -> set[str]:
+    return {re.sub(r"^res-0+(?=\d)", "res-", part) for part in re.split(":|_", name.removeprefix("space-"))}
 
 
 def choose(what: str, given: str | None, found: Iterable[str], preferred: str | None = None) -> str:
-    """The one task or space that is meant. A space may be given without its resolution."""
-    known, wanted = sorted(set(found)), given or preferred
-    matching = [name for name in known if name == wanted] or [name for name in known if name.split(":")[0] == wanted]
+    """The one task or space that is meant. A space's parts may come in any order, and some may be left out."""
+    known, wanted = sorted(set(found)), _parts(given or preferred or "")
+    matching = [name for name in known if _parts(name) == wanted] or [name for name in known if _parts(name) > wanted]
     matching = matching or ([] if given else known)
     if len(matching) != 1:
         cause = f"There are data for several {what}s" if matching else f"There are no data for the {what} '{given}'"
@@ -52,21 +74,22 @@ def choose(what: str, given: str | None, found: Iterable[str], preferred: str | 
 
 @dataclass(frozen=True)
 class Participant:
-    """One entry a run in each list. ``confounds`` is empty if no run has any."""
+    """One entry a run in each list. ``masks`` and ``confounds`` are empty if no run has any."""
 
-    bold: list[Path]
+    bold: list[Preprocessed]
     masks: list[Path]
     events: list[Path]
     confounds: list[Path]
     grey: Path | None
-    notes: list[str]
 
 
 class Dataset:
     """One task of a data set, in one space."""
 
-    def __init__(self, root: Path, derivatives: Path | None, task: str | None, space: str | None) -> None:
-        self.root = root
+    def __init__(
+        self, root: Path, derivatives: Path | None, task: str | None, space: str | None, filters: Filters
+    ) -> None:
+        self.root, self.filters = root, filters
         options = (
             [derivatives, derivatives / "fmriprep"] if derivatives else [*sorted(root.glob("derivatives/*")), root]
         )
@@ -79,49 +102,80 @@ class Dataset:
         if len(usable) > 1 and not derivatives:
             raise InputError(f"{usable[0]} and {usable[1]} both hold preprocessed data. Choose with --derivatives.")
         self.derivatives = usable[0]
-        scans = [path for subject in self.derivatives.glob("sub-*") for path in _files(subject, _BOLD)]
+        scans = self._filtered([path for subject in self.derivatives.glob("sub-*") for path in _files(subject, _BOLD)])
         self.task = choose("task", task, (entities(path).get("task", "") for path in scans))
         scans = [path for path in scans if entities(path).get("task", "") == self.task]
         self.space = choose("space", space, map(space_of, scans), _DEFAULT_SPACE)
         self._scans = sorted((path for path in scans if space_of(path) == self.space), key=_order)
-        raw = (s for s in root.glob("sub-*") if _files(s, f"func/*_task-{self.task}_*"))
+        raw = [subject for subject in root.glob("sub-*") if self._raw(subject, "*")]
         self.labels = sorted({entities(path)["sub"] for path in (*scans, *raw)})
 
-    def participant(self, label: str) -> Participant:
+    def _filtered(self, scans: list[Path]) -> list[Path]:
+        for key, values in self.filters.items():
+            known = sorted({entities(path).get(key, "") for path in scans})
+            if absent := [value for value in values if value not in known]:
+                choices = listed(value or "none" for value in known)
+                raise InputError(
+                    f"{self.derivatives} has no scans with {key}={absent[0] or 'none'}. Choose from: {choices}."
+                )
+            scans = [path for path in scans if passes(entities(path), {key: values})]
+        return scans
+
+    def _raw(self, subject: Path, ending: str) -> list[Path]:
+        filters = {key: values for key, values in self.filters.items() if key not in _VERSIONS}
+        return [
+            path for path in _files(subject, f"func/*_task-{self.task}_{ending}") if passes(entities(path), filters)
+        ]
+
+    def all_events(self) -> list[Path]:
+        return [path for subject in self.root.glob("sub-*") for path in self._raw(subject, "*events.tsv")]
+
+    def participant(self, label: str, notes: list[str]) -> Participant:
         bold = [path for path in self._scans if entities(path)["sub"] == label]
         if not bold:
             raise InputError(f"{self.derivatives} has no {self.task} scans of sub-{label} in {self.space}. Add them.")
-        if len({frozenset(p for p in entities(path).items() if p[0] not in ("echo", "part")) for path in bold}) < len(
-            bold
-        ):
-            raise InputError(f"{bold[0].parent} has several echoes or copies of one run. Keep one file a run.")
-        masks = [_best_match(path.parent.glob("*_desc-brain_mask.nii*"), path, ("desc",)) for path in bold]
-        tables = [_best_match(path.parent.glob("*_desc-confounds_*.tsv"), path, ("desc",)) for path in bold]
+        _require_one_version(bold)
+        masks = [_matches(path.parent.glob("*_desc-brain_mask.nii*"), path, ("desc",))[:1] for path in bold]
+        tables = [_matches(path.parent.glob("*_desc-confounds_*.tsv"), path, ("desc",))[:1] for path in bold]
         for kind, files in (("brain mask", masks), ("confounds table", tables)):
-            if None in files and any(files):
-                raise InputError(f"{bold[files.index(None)]} has no {kind}, but other runs have. Add it.")
+            if any(files) and not all(files):
+                raise InputError(f"{bold[files.index([])]} has no {kind}, but other runs have. Add it.")
         wanted = self.space.split(":")[0].replace("T1w", "native").replace("anat", "native")
         greys = _files(self.derivatives / f"sub-{label}", "anat/*_label-GM_probseg.nii*")
         greys = [path for path in greys if space_of(path).split(":")[0] == wanted and self.space != "native"]
-        notes = [] if any(tables) else [f"sub-{label} has no confounds table, so no confounds were modelled."]
-        raw = _files(self.root / f"sub-{label}", f"func/*_task-{self.task}_*events.tsv")
-        notes += [
-            f"{path} has no preprocessed scans in {self.space}, so that run was left out."
-            for path in raw
-            if not any(_best_match([path], scans) for scans in bold)
-        ]
+        if not any(tables):
+            warn(f"sub-{label} has no confounds table, so no confounds were modelled.", notes)
+        for path in self._raw(self.root / f"sub-{label}", "*events.tsv"):
+            if not any(_matches([path], scans, _VERSIONS) for scans in bold):
+                warn(f"{path} has no preprocessed scans in {self.space}, so that run was left out.", notes)
         return Participant(
-            bold,
-            [path for path in masks if path],
+            [Preprocessed(path, self.root) for path in bold],
+            [path for own in masks for path in own],
             [self._events(path) for path in bold],
-            [path for path in tables if path],
+            [path for own in tables for path in own],
             max(greys, key=lambda path: space_of(path) == self.space, default=None),
-            notes,
         )
 
     def _events(self, bold: Path) -> Path:
         parts = bold.parent.relative_to(self.derivatives).parts
         folders = (self.root.joinpath(*parts[:depth]) for depth in range(len(parts) + 1))
-        if not (found := _best_match((p for folder in folders for p in folder.glob("[!.]*events.tsv")), bold)):
+        candidates = [path for folder in folders for path in folder.glob("[!.]*events.tsv")]
+        if not (found := _matches(candidates, bold) or _matches(candidates, bold, _VERSIONS)):
             raise InputError(f"{self.root} has no events.tsv for {bold.name}. Add it to the raw data.")
-        return found
+        if len({path.read_bytes() for path in found}) > 1:
+            raise InputError(f"{listed(found)} all apply to {bold.name}, and they differ. Keep one.")
+        return found[0]
+
+
+def _require_one_version(bold: Iterable[Path]) -> None:
+    seen: dict[frozenset, Path] = {}
+    for path in bold:
+        own = entities(path)
+        first = seen.setdefault(frozenset(pair for pair in own.items() if pair[0] not in _VERSIONS), path)
+        if first != path:
+            keys = [key for key in _VERSIONS if own.get(key) != entities(first).get(key)]
+            remedy = "Keep one file a run."
+            if keys:
+                choices = " or ".join(f"{keys[0]}={entities(one).get(keys[0], 'none')}" for one in (first, path))
+                remedy = f"Choose with --bids-filter {choices}."
+            raise InputError(f"{first} and {path.name} are versions of one run, and would count twice. {remedy}")

@@ -1,11 +1,12 @@
 """FSL's .con and .fts files, as named expressions."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from stpeb.design.contrasts import named_expressions
 from stpeb.errors import InputError
 from stpeb.io.tables import read_table
 
@@ -26,6 +27,16 @@ def read_contrasts(file: Any, columns: Sequence[str], notes: list[str]) -> list[
         terms = (f"{weight:+}*`{column}`" for weight, column in zip(weights, columns, strict=True) if weight)
         texts.append(f"{name}={''.join(terms).lstrip('+') or 0}")
     return texts
+
+
+def all_expressions(
+    contrasts: Mapping[str, str], file: Any, columns: Sequence[str], notes: list[str]
+) -> dict[str, str]:
+    """The contrasts of a .con file, then those given by name."""
+    read = [] if file is None else read_contrasts(file, columns, notes)
+    if read:
+        notes.append(f"The weights of --contrasts were read as: {'; '.join(read)}.")
+    return named_expressions(read + [f"{name}={text}" for name, text in contrasts.items()])
 
 
 def read_f_tests(file: Any, contrasts: int, notes: list[str]) -> list[np.ndarray]:

@@ -1,17 +1,24 @@
-"""Events: BIDS tables and FSL's three-column files. Each condition is an array of (onset, duration, height)."""
+"""Each run's events, from BIDS tables or from a file a condition.
+
+A condition is an array of (onset, duration, height).
+"""
 
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stpeb.errors import InputError
+from stpeb.design.matrix import Run
+from stpeb.errors import InputError, counted, listed, warn
+from stpeb.io import names
+from stpeb.io.condition_files import Condition, afni_runs, event_times, is_afni, three_columns
+from stpeb.io.pairing import EVENTS, pair
 from stpeb.io.regressors import distinct_labels
-from stpeb.io.tables import Table, is_missing, read_table
+from stpeb.io.tables import Table, is_missing_label, read_table
 from stpeb.io.text import read_text
 
 _WHOLE = re.compile(r"^(\d+)\.0$")
@@ -26,42 +33,54 @@ class Events(NamedTuple):
     is_ordered: bool = False
 
 
-def _column(table: Table, name: str, option: str) -> str:
-    if (column := table.find(name)) is None:
-        raise InputError(f"{table.source} has no column '{name}'. Give {option} one of: {', '.join(table.columns)}.")
-    return column
+@dataclass(frozen=True, kw_only=True)
+class EventOptions:
+    """``by`` names the column of conditions. ``duration_s`` is that of events whose files give none."""
+
+    by: str | None = None
+    modulators: Sequence[str] = ()
+    duration_s: float | None = None
 
 
-def _times(table: Table, onset: str, duration: str, allow_missing: bool) -> np.ndarray:
-    times = np.column_stack([table.numbers(column, allow_missing=allow_missing) for column in (onset, duration)])
-    if (times[:, 1] < 0).any():
-        raise InputError(f"{table.where(duration, int((times[:, 1] < 0).argmax()))} is negative. Correct it.")
-    return times
+def _with_durations(events: np.ndarray, source: object, given: EventOptions, notes: list[str]) -> np.ndarray:
+    if (unknown := np.isnan(events[:, 1])).any() and given.duration_s is None:
+        warn(
+            f"{source}: {counted(unknown.sum(), 'event')} without a duration were modelled as impulses. Otherwise give "
+            "--duration.",
+            notes,
+        )
+    return np.column_stack([events[:, 0], np.where(unknown, given.duration_s or 0, events[:, 1]), events[:, 2:]])
 
 
-def read_events(table: Table, notes: list[str], by: str | None = None, modulators: Sequence[str] = ()) -> Events:
-    """A BIDS table. ``by`` names the column of conditions, if it is not ``trial_type``."""
+def read_events(table: Table, notes: list[str], given: EventOptions) -> Events:
+    """A BIDS table. One with no rows stands for a run without events."""
+    by, modulators = given.by, given.modulators
     onset, duration = table.find("onset"), table.find("duration")
     if onset is None or duration is None:
         raise InputError(
             f"{table.source} needs the columns 'onset' and 'duration', in seconds; it has "
             f"{', '.join(table.columns)}. For a table with one row a scan, use --design."
         )
-    kind = _column(table, by, "--condition-column") if by else table.find("trial_type")
-    times = _times(table, onset, duration, allow_missing=True)
+    if not len(table):
+        warn(f"{table.source} has no events, so its run only informs the noise.", notes)
+        return Events(table.source, {}, {})
+    kind = table.require(by, "--condition-column") if by else table.find("trial_type")
+    times = event_times(table, onset, duration, allow_missing=True)
     if kind is None:
         notes.append(f"{table.source} has no trial_type column; its events form one condition, 'event'.")
     if kind:  # pandas writes 1 as 1.0 in a file that has a gap
         table = replace(table, columns=table.columns | {kind: [_WHOLE.sub(r"\1", c) for c in table.columns[kind]]})
     labels = np.array(table.columns[kind] if kind else ["event"] * len(table))
-    usable = ~np.isnan(times[:, 0]) & ~np.array([is_missing(label) for label in labels])
+    usable = ~np.isnan(times[:, 0]) & ~np.array([is_missing_label(label) for label in labels])
     if not usable.any():
         raise InputError(f"{table.source} has no event with both an onset and a trial_type. Fill them in.")
     if not usable.all():
-        lines = ", ".join(map(str, np.array(table.lines)[~usable][:5]))
-        notes.append(f"{table.source}: {(~usable).sum()} events without onset or type left out (lines {lines}).")
-    if unknown := int(np.isnan(times[usable, 1]).sum()):
-        notes.append(f"{table.source}: {unknown} events without a duration were modelled as impulses.")
+        lines = listed(np.array(table.lines)[~usable], 5)
+        warn(
+            f"{table.source}: {counted((~usable).sum(), 'event')} without onset or type left out (lines {lines}).",
+            notes,
+        )
+    times[usable] = _with_durations(times[usable], table.source, given, notes)
     rows = {
         name: usable & (labels == name) for name in sorted(distinct_labels(table, kind or "", labels[usable].tolist()))
     }
@@ -70,85 +89,119 @@ def read_events(table: Table, notes: list[str], by: str | None = None, modulator
         events[:, 2] = np.nan_to_num(table.numbers(column, allow_missing=True), nan=1.0)
         notes.append(f"{table.source}: the column '{column}' gives each event's height, or 1 where it is empty.")
     for modulator in modulators:
-        values = table.numbers(_column(table, modulator, "--modulator"), allow_missing=True)
+        values = table.numbers(table.require(modulator, "--modulator"), allow_missing=True)
         for name, own in rows.items():
             known = own & ~np.isnan(values)
             if known.any() and np.ptp(values[known]) > 0:
                 modulated[f"{name}_x_{modulator}"] = np.c_[events[known, :2], values[known] - values[known].mean()]
                 if gaps := int((own & ~known).sum()):
-                    notes.append(f"{table.source}: {gaps} '{name}' events have no {modulator}, and took its mean.")
+                    warn(f"{table.source}: {gaps} '{name}' events have no {modulator}, and took its mean.", notes)
             else:
                 notes.append(f"{table.source}: {modulator} does not vary within '{name}', so does not modulate it.")
     return Events(table.source, {name: events[own] for name, own in rows.items()}, modulated)
 
 
-def _three_columns(table: Table | None) -> np.ndarray:
-    if table is None:
-        return np.empty((0, 3))
-    if not table.is_bare or len(table.columns) != 3:
-        raise InputError(f"{table.source} is not a three-column file. Give onset, duration and height, with no header.")
-    onset, duration, height = table.columns
-    events = np.column_stack([_times(table, onset, duration, allow_missing=False), table.numbers(height)])
-    return events[events[:, 2] != 0]
-
-
-def _open(item: Any, notes: list[str]) -> tuple[str | None, Table | None]:
-    """The condition that a three-column file stands for (None for other tables), and the table unless empty."""
+def _open(item: Any, runs: int, notes: list[str]) -> Table | Condition:
     if not isinstance(item, str | os.PathLike):
-        return None, read_table(item, notes)
+        return read_table(item, notes, may_be_empty=True)
     name, path = None, Path(item)
     if isinstance(item, str) and "=" in item and not path.exists():
         name, path = item.split("=", 1)[0].strip(), Path(item.split("=", 1)[1])
-    if path.suffix.lower() not in (".tsv", ".csv") and not read_text(path, []).strip():
-        notes.append(f"{path} is empty, so its run has no '{name or path.stem}' events.")
-        return name or path.stem, None
-    table = read_table(path, notes)
-    return name or (path.stem if table.is_bare and len(table.columns) == 3 else None), table
+    if path.suffix.lower() not in (".tsv", ".csv"):
+        if not read_text(path, []).strip():
+            warn(f"{path} is empty, so its run has no '{name or path.stem}' events.", notes)
+            return Condition(name or path.stem, path, [np.empty((0, 3))])
+        if is_afni(path, runs):
+            notes.append(f"{path} was read as an AFNI timing file, with a row of onsets for each run.")
+            return Condition(name or path.stem, path, afni_runs(path, runs))
+    table = read_table(path, notes, may_be_empty=True)
+    if name or (table.is_bare and not (table.named_by_comment and table.find("trial_type"))):
+        return Condition(name or path.stem, path, [three_columns(table)])
+    return table
 
 
-def read_runs(
-    items: Sequence[Any], runs: int, by: str | None, modulators: Sequence[str], notes: list[str]
-) -> list[Events]:
-    """Each run's events, from one table a run, or from one three-column file a condition and run.
-
-    Such a file is ``NAME=FILE``, or is named by its stem. A folder stands for its .txt files.
-    """
+def _open_folder(folder: Path, runs: int, notes: list[str]) -> list[Table | Condition]:
+    """Its timing files, in the order of their numbers."""
     opened = []
+    for path in sorted((*folder.glob("[!.]*.txt"), *folder.glob("[!.]*.1D")), key=names.natural_key):
+        cells = read_text(path, []).split()
+        if path.suffix == ".txt" and len(cells) == 1 and not re.search("[,;*:]", cells[0]):
+            warn(f"{path} has one value, so it is no three-column file, and was skipped.", notes)
+        else:
+            opened.append(_open(path, runs, notes))
+    if not opened:
+        raise InputError(f"The folder {folder} has no three-column .txt files. Give the events' files.")
+    return opened
+
+
+def read_runs(items: Sequence[Any], scans: Sequence[str | None], given: EventOptions, notes: list[str]) -> list[Events]:
+    """The events of the runs whose files are ``scans``: from one table a run, or from the files of each condition.
+
+    A condition's file is ``NAME=FILE``, or is named by its stem. A folder stands for its files.
+    """
+    opened, runs = list[Table | Condition](), len(scans)
     for item in items:
         is_folder = isinstance(item, str | os.PathLike) and Path(item).is_dir()
-        if not (files := sorted(Path(item).glob("*.txt")) if is_folder else [item]):
-            raise InputError(f"The folder {item} has no three-column .txt files. Give the events' files.")
-        opened += [_open(file, notes) for file in files]
-    if all(name is None for name, _ in opened):
-        if len(opened) != runs:
-            raise InputError(f"--events has {len(opened)} file(s) for {runs} run(s). Give one a run.")
-        return [read_events(table, notes, by, modulators) for _, table in opened if table is not None]
-    if by or modulators or any(name is None for name, _ in opened):
-        raise InputError(
-            "Three-column files do not mix with BIDS events, --modulator or --condition-column. Give a modulator "
-            "as a three-column file of its own."
-        )
-    found: dict[str, list[np.ndarray]] = {}
-    for name, table in opened:
-        found.setdefault(str(name), []).append(_three_columns(table))
-    for name, own in found.items():
-        if len(own) != runs:
+        opened += _open_folder(Path(item), runs, notes) if is_folder else [_open(item, runs, notes)]
+    tables = [one for one in opened if isinstance(one, Table)]
+    if conditions := [one for one in opened if isinstance(one, Condition)]:
+        if tables:
             raise InputError(
-                f"The condition '{name}' has {len(own)} three-column file(s) for {runs} run(s). Give NAME=FILE once "
-                "a run, in order; an empty file stands for a run without it."
+                f"{tables[0].source} is a table with a header, but {conditions[0].path} holds one condition. Give "
+                "--events one kind."
             )
-    return [Events(f"Run {k + 1}'s events", {n: own[k] for n, own in found.items()}, {}, True) for k in range(runs)]
+        if given.by or given.modulators:
+            raise InputError(
+                f"{conditions[0].path} holds one condition, so --modulator and --condition-column do not apply. Give a "
+                "modulator as a three-column file of its own."
+            )
+        return _from_conditions(conditions, scans, given, notes)
+    if len(tables) != runs:
+        raise InputError(f"--events has {len(tables)} file(s) for {runs} run(s). Give one a run.")
+    if not any(map(len, tables)):
+        raise InputError(f"{tables[0].source} has no rows of data. Give a header line and one line an event.")
+    files = [table.source if Path(table.source).is_file() else None for table in tables]
+    return [read_events(tables[place], notes, given) for place in pair(scans, files, EVENTS, notes)]
 
 
-def check_timing(events: Events, end_s: float, notes: list[str]) -> None:
-    """Refuse events that cannot be in seconds, and note those that are late or overlap."""
-    onsets = np.vstack(list(events.conditions.values()))[:, 0]
-    late = int((onsets >= end_s).sum())
+def _from_conditions(
+    conditions: Sequence[Condition], scans: Sequence[str | None], given: EventOptions, notes: list[str]
+) -> list[Events]:
+    found: dict[str, list[tuple[Path, np.ndarray]]] = {}
+    for name, path, runs in conditions:
+        found.setdefault(name, []).extend((path, _with_durations(events, path, given, notes)) for events in runs)
+    if names.is_sorted_as_text(list(found)):  # a .con file's second weight is ev2's, not ev10's
+        found = {name: found[name] for name in sorted(found, key=names.natural_key)}
+    for name, own in found.items():
+        if len(own) != len(scans):
+            raise InputError(
+                f"The condition '{name}' has {len(own)} three-column file(s) for {len(scans)} run(s). Give NAME=FILE "
+                "once a run, in order; an empty file stands for a run without it."
+            )
+        if len({path for path, _ in own}) > 1 or len(own) == 1:
+            found[name] = [own[place] for place in pair(scans, [str(path) for path, _ in own], EVENTS, notes)]
+    return [
+        Events(listed((own[k][0] for own in found.values()), 50), {n: own[k][1] for n, own in found.items()}, {}, True)
+        for k in range(len(scans))
+    ]
+
+
+def check_timing(events: Events, run: Run, notes: list[str]) -> None:
+    """Refuse events that cannot be in seconds, and count those that lie outside the run or overlap."""
+    onsets, durations = np.vstack([np.empty((0, 3)), *events.conditions.values()])[:, :2].T
+    begin_s, end_s = run.span_s
+    late, early = int((onsets >= end_s).sum()), int(((onsets < begin_s) & (onsets + durations <= begin_s)).sum())
     message = f"{events.source}: {late} of {len(onsets)} events start after the run's end at {end_s:g} s."
     if late > 0.75 * len(onsets):
         raise InputError(f"{message} Give onsets in seconds, and check --tr.")
     if late:
-        notes.append(f"{message} They were left out; check --tr.")
+        warn(f"{message} They were left out; check --tr.", notes)
+    if early:
+        warn(
+            f"{events.source}: {early} of {len(onsets)} events end before the run's start at {begin_s:g} s. Only what "
+            "is left of their responses is modelled; check the onsets' origin.",
+            notes,
+        )
     for name, own in events.conditions.items():
         start, length = own[np.argsort(own[:, 0]), :2].T
         if len(own) > 1 and np.median(length) > end_s:

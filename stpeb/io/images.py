@@ -1,6 +1,7 @@
 """Opening images, comparing and changing their grids, and making new ones."""
 
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -24,6 +25,8 @@ MAX_VOXELS = 200_000_000
 MAX_SCANS = 100_000
 _SAME_GRID_VOXELS = 0.02
 _MOST_COMPRESSION = {".gz": 1032, ".mgz": 1032, ".bz2": 50_000, ".zst": 50_000}
+_TEST_INTENTS, _AFNI_CODE = (3, 4, 5), 4  # of the NIfTI standard
+_TEST_NAME = re.compile(r"(^|_)(spm[TF]_|[tzf]stat\d|stat-[tzF]_)")
 _DAMAGE = (OSError, EOFError, zlib.error, ValueError, OverflowError, ImageFileError, HeaderDataError)
 
 
@@ -40,13 +43,15 @@ def _reading(name: str) -> Iterator[None]:
 class Space:
     """A voxel grid in the world. ``code`` is the NIfTI code of its coordinate system.
 
-    ``stored`` is the affine of the same grid in the axis order of the user's files, if that is another.
+    ``stored`` is the affine of the same grid in the axis order of the user's files, if that is another. ``qform`` is
+    the affine and code of those files' qform, if they have one.
     """
 
     shape: tuple[int, ...]
     affine: np.ndarray
     code: int = 2
     stored: np.ndarray | None = None
+    qform: tuple[np.ndarray, int] | None = None
 
     @property
     def voxel_mm(self) -> Triple:
@@ -69,6 +74,8 @@ class Space:
         kind = nib.Nifti1Image if max(volume.shape) < 2**15 else nib.Nifti2Image
         image = kind(volume.astype(np.uint8 if volume.dtype == bool else np.float32, copy=False), affine)
         image.set_sform(affine, self.code)
+        if self.qform is not None:
+            image.set_qform(*self.qform)
         image.header.set_xyzt_units("mm")
         return image
 
@@ -81,8 +88,8 @@ class Source:
 
     def __init__(self, image: ImageLike, role: str, notes: list[str]) -> None:
         self.path = Path(image) if isinstance(image, str | os.PathLike) else None
-        if self.path is not None:
-            self.name = str(image)
+        if isinstance(image, str | os.PathLike) and self.path is not None:
+            self.name = os.fspath(image)
             if not self.path.is_file():
                 raise InputError(f"The {role} {self.name} does not exist. Check the path.")
             with _reading(self.name):
@@ -94,14 +101,22 @@ class Source:
         self.image: Any = loaded
         if self.path is None and loaded.get_filename():
             self.path, self.name = Path(str(loaded.get_filename())), str(loaded.get_filename())
+        self.origin = image if isinstance(image, os.PathLike) else self.path
         shape = (*map(int, loaded.shape), 1, 1, 1)
         self.count = int(np.prod(shape[3:], dtype=float))
         self._check(shape)
-        stored = self._affine_mm(notes)
+        to_mm = self._to_mm(notes)
+        stored = to_mm @ self.image.affine
         self._shape, self._turn = shape[:3], nib.io_orientation(stored)
         upright = stored @ nib.orientations.inv_ornt_aff(self._turn, self._shape)
         turned = tuple(self._shape[axis] for axis in np.argsort(self._turn[:, 0]))
-        self.space = Space(turned, upright, self._code(notes), None if np.array_equal(upright, stored) else stored)
+        other_order = None if np.array_equal(upright, stored) else stored
+        self.space = Space(turned, upright, self._code(notes), other_order, self._qform(to_mm, notes))
+
+    @property
+    def file(self) -> str | None:
+        """Its name, unless it is only in memory."""
+        return None if self.path is None else self.name
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if self.count != max(shape[3:]) or min(shape) < 1:
@@ -138,11 +153,46 @@ class Source:
         except (AttributeError, KeyError):
             return "unknown", "unknown"
 
-    def _affine_mm(self, notes: list[str]) -> np.ndarray:
+    def holds_statistics(self) -> bool:
+        """Whether its header or name says that it is a t, F or z map."""
+        if isinstance(self.image, nib.Nifti1Pair) and int(self.image.header["intent_code"]) in _TEST_INTENTS:
+            return True
+        return self.path is not None and _TEST_NAME.search(self.path.name) is not None
+
+    def is_bucket(self) -> bool:
+        """Whether AFNI has labelled its volumes as coefficients and statistics."""
+        header = self.image.header
+        labels = [str(getattr(header, "info", {}).get("BRICK_LABS", ""))]
+        labels += [str(one.get_content()) for one in getattr(header, "extensions", ()) if one.get_code() == _AFNI_CODE]
+        return re.search("_[TF]stat", "".join(labels)) is not None
+
+    def time_step(self) -> tuple[float | None, str]:
+        """The header's time between volumes in seconds, and the unit that it gives."""
+        zooms = self.image.header.get_zooms()
+        unit = "msec" if isinstance(self.image, nib.MGHImage) else self.units()[1]
+        if len(zooms) < 4 or not zooms[3]:
+            return None, unit
+        return round(float(zooms[3]) * {"msec": 1e-3, "usec": 1e-6}.get(unit, 1.0), 6), unit
+
+    def _qform(self, to_mm: np.ndarray, notes: list[str]) -> tuple[np.ndarray, int] | None:
+        try:
+            qform, code = self.image.header.get_qform(coded=True)
+        except (AttributeError, ValueError, HeaderDataError):
+            return None
+        if not code or not np.isfinite(qform).all() or not np.linalg.det(qform):
+            return None
+        if np.linalg.det(qform) * np.linalg.det(self.image.affine) < 0:
+            warn(
+                f"{self.name}: the qform and the sform disagree on left and right. The sform was used; check it.", notes
+            )
+            qform = self.image.affine
+        return to_mm @ qform, int(code)
+
+    def _to_mm(self, notes: list[str]) -> np.ndarray:
         factor = {"meter": 1e3, "micron": 1e-3}.get(self.units()[0], 1.0)
         if factor != 1:
             notes.append(f"{self.name}: coordinates were converted from {self.units()[0]}s to mm.")
-        return np.diag([factor, factor, factor, 1]) @ self.image.affine
+        return np.diag([factor, factor, factor, 1])
 
     def _code(self, notes: list[str]) -> int:
         if isinstance(self.image, nib.Nifti1Pair):

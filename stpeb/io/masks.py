@@ -1,15 +1,18 @@
 """Which voxels are analysed, and how much grey matter each holds."""
 
+import re
+
 import numpy as np
 from scipy import ndimage
 
-from stpeb.errors import InputError
+from stpeb.errors import InputError, warn
 from stpeb.io.images import ImageLike, Source, Space, resample
-from stpeb.io.series import Series
+from stpeb.io.sidecars import entities
 
 MAX_REGIONS = 2000
-_BRAIN_LEVEL = 0.6  # of the global signal
-_SPECK = 0.05  # of the largest connected piece
+_SCANNER_CODE = 1
+_MNI_REMEDY = "--gm mni needs data in MNI space; otherwise give the subject's own map, or --gm none."
+_IN_TEMPLATE = (0.6, 0.93)  # shares of the mask in the template's brain, under which it is refused, and warned of
 
 
 def read_mask(image: ImageLike, like: Source, notes: list[str]) -> np.ndarray:
@@ -31,20 +34,6 @@ def read_regions(image: ImageLike, like: Source, notes: list[str]) -> np.ndarray
     if np.abs(volume - labels).max() > 1e-3 or not 0 < len(np.unique(labels[labels != 0])) <= MAX_REGIONS:
         raise InputError(f"{source.name} must number 1 to {MAX_REGIONS} regions. Give whole numbers, 0 for none.")
     return labels
-
-
-def automatic_mask(series: Series) -> np.ndarray:
-    """The bright, connected part of raw scans. Contrast images have no such part, and keep every voxel."""
-    mean = series.run_means.mean(axis=0)
-    used = (mean != 0) | series.varying | ~series.finite
-    bright = mean > _BRAIN_LEVEL * series.global_signal.mean()
-    if series.negative_share > 0.2 or not bright.any() or np.median(series.spread[bright] / mean[bright]) > 1:
-        return used
-    labels, _ = ndimage.label(bright)
-    sizes = np.bincount(labels.ravel())
-    sizes[0] = 0
-    pieces = (sizes >= _SPECK * sizes.max())[labels]
-    return ndimage.binary_fill_holes(pieces.squeeze()).reshape(pieces.shape) if pieces.size > 1 else pieces
 
 
 def mni_grey_matter() -> Source:
@@ -78,7 +67,12 @@ class GreyMatter:
             volume = volume / peak
             notes.append(f"{self.name} peaks at {peak:g}, and was rescaled to run from 0 to 1.")
         self.volume = resample(volume.clip(0, 1), source.space, space)
+        self._notes, self._brain = notes, None
         self.require_overlap(np.ones(space.shape, bool), share=0.0)
+        if is_template:
+            self._brain = resample(_brain_of(volume), source.space, space) > 0.5
+            if space.code == _SCANNER_CODE:
+                warn(f"The images' header says that they are in the scanner's space, not MNI. {_MNI_REMEDY}", notes)
 
     def require_overlap(self, mask: np.ndarray, share: float = 0.25) -> None:
         covered = float((self.volume[mask] > 0.05).mean())
@@ -87,3 +81,21 @@ class GreyMatter:
                 f"{self.name} has grey matter in only {covered:.0%} of the voxels to analyse. Register it to "
                 "the data (--gm mni needs MNI space), give a brain --mask, or use --gm none."
             )
+        inside = 1.0 if self._brain is None else float(self._brain[mask].mean())
+        message = f"{1 - inside:.0%} of the voxels to analyse lie outside the MNI template's brain. {_MNI_REMEDY}"
+        if inside < _IN_TEMPLATE[0]:
+            raise InputError(message)
+        if inside < _IN_TEMPLATE[1]:
+            warn(message, self._notes)
+
+
+def _brain_of(grey: np.ndarray) -> np.ndarray:
+    """At 1 mm: all that the grey matter encloses, with a margin of 5 mm."""
+    return ndimage.binary_fill_holes(ndimage.maximum_filter(grey > 0.2, 11)).astype(np.float32)
+
+
+def require_mni_name(source: Source, gm: ImageLike | None) -> None:
+    """Refuse the template for scans whose BIDS name gives another space."""
+    space = entities(source.path).get("space", "MNI") if source.path else "MNI"
+    if isinstance(gm, str) and gm.lower() == "mni" and not re.match("MNI(?!Ped|Infant)|IXI549|ICBM", space):
+        raise InputError(f"{source.name} is in the space {space}. {_MNI_REMEDY}")

@@ -3,14 +3,15 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from stpeb.errors import InputError
-from stpeb.io.tables import Table, is_missing, is_number
+from stpeb.errors import InputError, counted, listed, warn
+from stpeb.io.tables import Table, is_missing, is_missing_label, is_number
 
 MAX_REGRESSORS = 5000
+_REMARKS = re.compile(r"(note|comment|remark|description|annotation)s?", re.IGNORECASE)
 _TREND = re.compile("time|trend|linear|drift|order", re.IGNORECASE)
 
 
@@ -30,49 +31,84 @@ def _is_numeric(table: Table, column: str, notes: list[str]) -> bool:
     cells = [cell for cell in table.columns[column] if not is_missing(cell)]
     numeric = sum(map(is_number, cells))
     if 0 < 2 * numeric < len(cells):
-        notes.append(f"{table.source}: column '{column}' mixes text and numbers, and was read as categories.")
+        warn(f"{table.source}: column '{column}' mixes text and numbers, and was read as categories.", notes)
     return 2 * numeric >= len(cells)
 
 
-def read_design(table: Table, wanted: Collection[str], notes: list[str]) -> dict[str, np.ndarray]:
-    """Regressors from a table with one row a scan. ``wanted`` are the contrasts' expressions."""
+def _is_wanted(name: str, wanted: Collection[str]) -> bool:
+    return any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text, re.IGNORECASE) for text in wanted)
+
+
+def _counts_rows(table: Table, values: np.ndarray) -> bool:
+    """Also once the rows have been put in another order."""
+    if table.fsl_header is not None or len(values) < 3:
+        return False
+    return bool(
+        (values[0] in (0, 1) and (np.diff(values) == 1).all()) or set(values - table.lines) in ({-1}, {-2}, {0})
+    )
+
+
+def _levels(table: Table, column: str, wanted: Collection[str], chosen: bool, notes: list[str]) -> list[str]:
+    """Those of a text column that become regressors."""
+    cells, source = table.columns[column], table.source
+    sizes = Counter(cells)
+    is_used = chosen or any(_is_wanted(level, wanted) for level in list(sizes)[:100] if level)
+    if not is_used and _REMARKS.fullmatch(column):
+        warn(f"{source}: column '{column}' looks like free text, and was ignored. To use it, give --columns.", notes)
+        return []
+    read_labels(table, column)
+    if len(sizes) == len(table) > 2:
+        notes.append(f"{source}: column '{column}' only labels the scans, and was ignored.")
+        return []
+    if len(sizes) > MAX_REGRESSORS:
+        raise InputError(f"{source}: column '{column}' has over {MAX_REGRESSORS:,} levels. Remove it.")
+    if not is_used and len(table) > 2 and (single := sum(size == 1 for size in sizes.values())):
+        warn(
+            f"{source}: column '{column}' is in no contrast, but gives {counted(len(sizes), 'regressor')}. {single} of "
+            "them hold one row each, which then counts for nothing. To leave it out, choose --columns.",
+            notes,
+        )
+    return list(sizes)
+
+
+def read_design(
+    table: Table, wanted: Collection[str], notes: list[str], columns: Sequence[str] = ()
+) -> dict[str, np.ndarray]:
+    """Regressors from a table with one row a scan. ``wanted`` are the contrasts' expressions.
+
+    Without a choice of ``columns``, those that only label or number the rows are left out.
+    """
+    if chosen := bool(columns):
+        table = table.only(table.require(name, "--columns") for name in columns)
     found: list[tuple[str, str, np.ndarray]] = []
     for column, cells in table.columns.items():
-        if _is_numeric(table, column, notes):
-            values = table.numbers(column)
-            counts_scans = (
-                table.fsl_header is None and len(values) > 2 and values[0] in (0, 1) and (np.diff(values) == 1).all()
-            )
-            named = any(re.search(rf"(?<!\w){re.escape(column)}(?!\w)", text) for text in wanted)
-            if counts_scans and not named and not _TREND.search(column):
-                notes.append(f"{table.source}: column '{column}' only numbers the scans, and was ignored.")
-            else:
-                found.append((column, column, values))
-            continue
-        read_labels(table, column)
-        levels = list(dict.fromkeys(cells))
-        if len(levels) == len(table) > 2:
-            notes.append(f"{table.source}: column '{column}' only labels the scans, and was ignored.")
-        elif len(levels) > MAX_REGRESSORS:
-            raise InputError(f"{table.source}: column '{column}' has over {MAX_REGRESSORS:,} levels. Remove it.")
-        else:
+        if not any(cells) or not _is_numeric(table, column, notes):
+            levels = _levels(table, column, wanted, chosen, notes) if any(cells) else []
             found += [(column, level, (np.array(cells) == level).astype(float)) for level in levels]
+            continue
+        values = table.numbers(column)
+        if _counts_rows(table, values) and not (chosen or _is_wanted(column, wanted) or _TREND.search(column)):
+            notes.append(f"{table.source}: column '{column}' only numbers the scans, and was ignored.")
+        else:
+            found.append((column, column, values))
     uses = Counter(name for _, name, _ in found)
-    columns = {}
+    regressors = {}
     for column, name, values in found:
         unique = name if uses[name] == 1 or name == column else f"{column}_{name}"
-        if unique in columns:
+        if unique in regressors:
             raise InputError(f"{table.source} gives two regressors named '{unique}'. Rename a column or level.")
         if unique != name:
             notes.append(f"{table.source}: level '{name}' is not unique, so its regressor is '{unique}'.")
-        columns[unique] = values
-    return columns
+        regressors[unique] = values
+    if regressors and table.fsl_header is None:
+        notes.append(f"{table.source} gives the regressors {listed(regressors, 40)}.")
+    return regressors
 
 
 def read_labels(table: Table, column: str) -> list[str]:
     """A column as categories, whether of words or of numbers."""
     cells = table.columns[column]
-    if gaps := [row for row, cell in enumerate(cells) if is_missing(cell)]:
+    if gaps := [row for row, cell in enumerate(cells) if is_missing_label(cell)]:
         raise InputError(f"{table.where(column, gaps[0])} has no value. Give every row a level.")
     distinct_labels(table, column, cells)
     return [f"{float(cell.replace(',', '.').replace('−', '-')):.15g}" if is_number(cell) else cell for cell in cells]

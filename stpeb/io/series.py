@@ -1,6 +1,7 @@
 """A series of scans, read once."""
 
 from collections.abc import Callable, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from stpeb.io.images import Source
 
 class Series:
     """One pass over the images hands each to ``keep``, flat in Fortran order, and leaves these summaries.
+
+    The first ``drop`` scans of each run are passed over, and are no part of ``run_lengths``.
 
     Attributes
     ----------
@@ -20,7 +23,7 @@ class Series:
     """
 
     def __init__(
-        self, sources: Sequence[Source], run_lengths: Sequence[int], keep: Callable[[np.ndarray], object]
+        self, sources: Sequence[Source], run_lengths: Sequence[int], keep: Callable[[np.ndarray], object], drop: int = 0
     ) -> None:
         self.shape, self.scans = sources[0].space.shape, sum(run_lengths)
         self.finite, self.varying = np.ones(self.shape, bool, "F"), np.ones(self.shape, bool, "F")
@@ -31,10 +34,9 @@ class Series:
         for run, length in enumerate(run_lengths):
             low, high = (np.full(self.shape, end, np.float32, "F") for end in (np.inf, -np.inf))
             run_sum = np.zeros(self.shape, order="F")
-            for _ in range(length):
-                volume = np.asfortranarray(next(volumes))
+            for volume in map(np.asfortranarray, islice(volumes, drop, drop + length)):
                 if not (finite := np.isfinite(volume)).all():
-                    self.finite &= finite
+                    self.finite &= finite | ~finite.any()  # a scan with no value at all is a blank one
                     volume = np.asfortranarray(np.where(finite, volume, 0))
                 keep(flat := volume.ravel("F"))
                 np.minimum(low, volume, out=low)

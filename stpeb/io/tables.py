@@ -5,13 +5,14 @@ import io
 import os
 import re
 from collections import Counter
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stpeb.errors import InputError
+from stpeb.errors import InputError, listed
 from stpeb.io.fsl import is_fsl, parse_fsl
 from stpeb.io.text import read_text
 
@@ -24,6 +25,11 @@ _Row = tuple[int, list[str]]
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
+
+
+def is_missing_label(cell: str) -> bool:
+    """A condition may well be called null."""
+    return is_missing(cell) and cell.lower() != "null"
 
 
 def is_number(cell: str) -> bool:
@@ -39,14 +45,41 @@ class Table:
     lines: list[int]
     decimal_comma: bool = False
     fsl_header: dict[str, str] | None = None
+    named_by_comment: bool = False
 
     def __len__(self) -> int:
         return len(self.lines)
 
     @property
     def is_bare(self) -> bool:
-        """Whether the file names no columns."""
-        return self.fsl_header is not None or all(re.fullmatch(r"column_\d+", name) for name in self.columns)
+        """Whether the file has no header line."""
+        if self.fsl_header is not None or self.named_by_comment:
+            return True
+        return all(re.fullmatch(r"column_\d+", name) for name in self.columns)
+
+    def only(self, columns: Iterable[str]) -> "Table":
+        return replace(self, columns={name: self.columns[name] for name in columns})
+
+    def without(self, columns: Collection[str]) -> "Table":
+        return self.only(name for name in self.columns if name not in columns)
+
+    def require(self, name: str, option: str) -> str:
+        """`find`, for a column that ``option`` names."""
+        if (column := self.find(name)) is None:
+            raise InputError(f"{self.source} has no column '{name}'. Give {option} one of: {listed(self.columns, 30)}.")
+        return column
+
+    def sized(self, rows: int, unit: str) -> "Table":
+        if len(self) != rows:
+            raise InputError(f"{self.source} has {len(self)} rows for {rows} {unit}s. Give it one row for each {unit}.")
+        return self
+
+    def rows(self, chosen: Collection[int]) -> "Table":
+        columns = {name: [cells[row] for row in chosen] for name, cells in self.columns.items()}
+        return replace(self, columns=columns, lines=[self.lines[row] for row in chosen])
+
+    def row_text(self, row: int) -> str:
+        return f"line {self.lines[row]}: {listed((cells[row] for cells in self.columns.values()), 8)}"
 
     def matrix(self) -> np.ndarray:
         return np.column_stack([self.numbers(column) for column in self.columns])
@@ -106,12 +139,30 @@ def _split(text: str) -> tuple[str, list[_Row]]:
             continue
         if delimiter == "," and len(rows[0][1]) == 1 and all(is_number(",".join(c)) for c in divided):
             continue  # one named column of decimal commas
-        if delimiter == " " and not any(is_number(cell) for cell in rows[-1][1]):
+        if delimiter == " " and not any(is_number(cell) or cell == "onset" for cell in rows[-1][1]):
             continue  # one column of phrases
         if delimiter == " " and len(rows[0][1]) == 1 and not all(map(is_number, rows[-1][1])):
             continue
         return delimiter, rows
     return "\t", _rows(text, "\t")
+
+
+def _without_comments(text: str) -> tuple[str, list[str]]:
+    """The text with comment lines emptied, and the words of the last one above the data.
+
+    A line with a tab or a comma straight after its first word is no comment: "#" may name a column, and "#1" a level.
+    """
+    lines, last, has_begun = text.split("\n"), "", False
+    for number, line in enumerate(lines):
+        if re.match(r"\s*[#%]", line) and not re.match(r"\s*[#%][^\s,;]*[\t,;]", line) and not _is_cell(line):
+            lines[number], last = "", last if has_begun else line
+        elif line.strip():
+            has_begun = True
+    return "\n".join(lines), re.findall(r"[^\s,;#%]+", last)
+
+
+def _is_cell(line: str) -> bool:
+    return is_missing(line.strip()) or re.match(r"\s*#\d", line) is not None
 
 
 def _without_preamble(rows: list[_Row], source: str, notes: list[str]) -> list[_Row]:
@@ -128,8 +179,6 @@ def _without_preamble(rows: list[_Row], source: str, notes: list[str]) -> list[_
 
 
 def _build(source: str, header: list[str], rows: list[_Row], decimal_comma: bool) -> Table:
-    if not rows:
-        raise InputError(f"{source} has no rows of data. Give a header line and one line a row.")
     if max(len(header), 10) * len(rows) > MAX_CELLS:
         raise InputError(
             f"{source} has {len(rows):,} rows of {len(header):,} columns, which is too many. Check the path."
@@ -158,24 +207,32 @@ def _fsl_table(source: str, text: str) -> Table:
     return replace(_build(source, [f"EV{k + 1}" for k in range(len(rows[0][1]))], rows, False), fsl_header=header)
 
 
-def read_table(table: Any, notes: list[str]) -> Table:
+def read_table(table: Any, notes: list[str], may_be_empty: bool = False) -> Table:
     """Read a delimited text file, an FSL matrix or a pandas frame.
 
     Columns without a header are ``column_1``, ..., and FSL's are ``EV1``, ...
     """
+    found = _read(table, notes)
+    if not len(found) and not may_be_empty:
+        raise InputError(f"{found.source} has no rows of data. Give a header line and one line a row.")
+    return found
+
+
+def _read(table: Any, notes: list[str]) -> Table:
     if not isinstance(table, str | os.PathLike):
         if not hasattr(table, "itertuples"):
             raise InputError(f"A table must be a path or a pandas DataFrame, not {type(table).__name__}.")
         values = table.astype(object).where(table.notna(), "n/a").itertuples(index=False)
         rows = [(line, [str(cell).strip() for cell in row]) for line, row in enumerate(values, start=1)]
         return _build("the data frame", [str(name).strip() for name in table.columns], rows, False)
-    source = str(table)
+    source = os.fspath(table)
     try:
         text = read_text(Path(table), notes)
         if text.count("\n") > MAX_CELLS // 10:
             raise InputError(f"{source} has over {MAX_CELLS // 10:,} lines, too many for a table. Check the path.")
         if is_fsl(text):
             return _fsl_table(source, text)
+        text, comment = _without_comments(text)
         delimiter, rows = _split(text)
     except csv.Error as error:
         raise InputError(f"{source} is not a delimited table ({error}). Check its quotes.") from None
@@ -184,7 +241,11 @@ def read_table(table: Any, notes: list[str]) -> Table:
         raise InputError(f"{source} is empty. Give a header line and one line a row.")
     header = rows[0][1]
     if all(is_number(cell) or is_missing(cell) for cell in header):
-        return _build(source, [""] * len(header), rows, delimiter == ";")
+        is_named = len(set(comment)) == len(comment) == len(header) and not any(map(is_number, comment))
+        built = _build(source, comment if is_named else [""] * len(header), rows, delimiter == ";")
+        return replace(built, named_by_comment=is_named)
+    if len(comment) == len(header) > 1 and any(map(is_number, header)):
+        return _build(source, comment, rows, delimiter == ";")
     for line, cells in rows[1:]:
         if cells == header:
             raise InputError(f"{source}, line {line} repeats the header. Remove it.")

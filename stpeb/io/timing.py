@@ -1,74 +1,94 @@
-"""When the scans of a run were taken."""
-
-import json
-from pathlib import Path
-from typing import Any
+"""When the scans of a run were taken, on the events' clock."""
 
 import numpy as np
 
-from stpeb.errors import InputError
+from stpeb.design.matrix import Run
+from stpeb.errors import InputError, warn
 from stpeb.io.images import Source
-from stpeb.io.text import read_text
+from stpeb.io.sidecars import Metadata
 
 _LONGEST_TR = 30.0
 
 
-def read_json(path: Path, notes: list[str]) -> dict[str, Any]:
-    text = read_text(path, notes)
-    try:
-        if isinstance(content := json.loads(text), dict):
-            return content
-        cause = "it is not an object"
-    except (ValueError, RecursionError) as error:
-        cause = str(error)
-    raise InputError(f"Cannot read {path} as JSON ({cause}). Repair or remove it.")
-
-
-def sidecar_of(image: Path) -> Path:
-    return image.with_name(image.name.removesuffix(".gz")).with_suffix(".json")
-
-
-def _from_sidecar(source: Source, key: str, notes: list[str]) -> float | None:
-    if source.path is None or not (path := sidecar_of(source.path)).is_file():
-        return None
-    if (value := read_json(path, notes).get(key)) is None:
+def _seconds(metadata: Metadata, key: str, many: bool = False) -> np.ndarray | None:
+    if (value := metadata.get(key)) is None:
         return None
     try:
-        if np.isfinite(number := float(value)):
-            return number
+        numbers = np.array(value, float).ravel()
+        if np.isfinite(numbers).all() and (len(numbers) == 1 or (many and len(numbers))):
+            return numbers
     except (ValueError, TypeError):
         pass
-    raise InputError(f"{key} in {path} is {value!r}. Give a number of seconds.")
+    raise InputError(
+        f"{key} in {metadata.file_of(key)} is {value!r:.100}. Give {'a list' if many else 'a number'} of seconds."
+    )
 
 
-def start_time(source: Source, given: float | None, notes: list[str]) -> float:
-    """When the first scan was taken, on the events' clock. Slice-time correction moves it by about TR / 2."""
-    if given is not None or not (start := _from_sidecar(source, "StartTime", notes)):
-        return given or 0.0
-    if abs(start) > 2 * _LONGEST_TR:
-        raise InputError(f"The sidecar of {source.name} has StartTime {start:g}. If that is seconds, set --start-time.")
-    notes.append(f"{source.name}: the first scan is at {start:g} s, as the sidecar's StartTime says.")
-    return start
+def _start_time(source: Source, metadata: Metadata, notes: list[str]) -> float:
+    """Slice-time correction moves it by about TR / 2."""
+    if (start := _seconds(metadata, "StartTime")) is not None:
+        if abs(start[0]) > 2 * _LONGEST_TR:
+            raise InputError(
+                f"The sidecar of {source.name} has StartTime {start[0]:g}. If that is seconds, set --start-time."
+            )
+        if start[0]:
+            notes.append(f"{source.name}: the first scan is at {start[0]:g} s, as the sidecar's StartTime says.")
+        return float(start[0])
+    if metadata.get("SliceTimingCorrected") is not True:
+        return 0.0
+    slices = _seconds(metadata, "SliceTiming", many=True)
+    middle = 0.0 if slices is None else float(slices.min() + slices.max()) / 2
+    warn(
+        f"{source.name} is corrected for slice timing, but has no StartTime. {middle:g} s"
+        f"{', the middle of SliceTiming,' * (slices is not None)} was assumed; if that is wrong, set --start-time.",
+        notes,
+    )
+    return middle
 
 
-def repetition_time(source: Source, given: float | None, notes: list[str]) -> float:
-    """TR in seconds: as given, else from the BIDS sidecar, else from the header."""
-    zooms = source.image.header.get_zooms()
-    per_unit = {"msec": 1e-3, "usec": 1e-6}.get(source.units()[1], 1.0)
-    header = round(float(zooms[3]) * per_unit, 6) if len(zooms) > 3 else None
-    sidecar = _from_sidecar(source, "RepetitionTime", notes)
-    stated = {"--tr": given, "sidecar": sidecar or None, "header": header or None}
-    known = {origin: value for origin, value in stated.items() if value is not None}
-    if not known:
+def header_tr(source: Source) -> float | None:
+    seconds, unit = source.time_step()
+    # Images made in memory or by converters carry a placeholder of 1 with no unit.
+    return None if seconds == 1 and unit == "unknown" else seconds
+
+
+def stated_tr(source: Source, notes: list[str]) -> float | None:
+    """What the sidecar or else the header says, if that could be an fMRI run's."""
+    stated = _seconds(Metadata(source.origin, notes), "RepetitionTime")
+    seconds = header_tr(source) if stated is None else float(stated[0])
+    return seconds if seconds and 0 < seconds <= _LONGEST_TR else None
+
+
+def _repetition_time(source: Source, metadata: Metadata, given: float | None, notes: list[str]) -> float:
+    """As given, else from the BIDS sidecar, else from the header."""
+    sidecar, (header, unit) = _seconds(metadata, "RepetitionTime"), source.time_step()
+    stated = {"--tr": given, "sidecar": None if sidecar is None else float(sidecar[0]), "header": header}
+    if not (known := {origin: value for origin, value in stated.items() if value}):
         raise InputError(f"{source.name} does not state its repetition time. Give it in seconds with --tr.")
     origin, value = next(iter(known.items()))
     if not 0 < value <= _LONGEST_TR:
         raise InputError(f"The TR of {source.name} is {value:g} ({origin}), which cannot be seconds. Set --tr.")
-    if origin == "header" and source.units()[1] == "unknown":
-        notes.append(f"{source.name}: TR {value:g} s is from a header that gives no unit. If wrong, set --tr.")
-    # Images made in memory or by converters carry a placeholder of 1 with no unit.
-    placeholder = header == 1 and source.units()[1] == "unknown"
+    if origin == "header" and unit == "unknown":
+        warn(f"{source.name}: TR {value:g} s is from a header that gives no unit. If wrong, set --tr.", notes)
     for other, seconds in known.items():
-        if abs(seconds - value) > 1e-3 * value and not (other == "header" and placeholder):
-            notes.append(f"{source.name}: used TR {value:g} s ({origin}); the {other} says {seconds:g}.")
+        if abs(seconds - value) > 1e-3 * value and (other != "header" or header_tr(source)):
+            warn(f"{source.name}: used TR {value:g} s ({origin}); the {other} says {seconds:g}.", notes)
     return value
+
+
+def read_run(source: Source, scans: int, tr: float | None, start: float | None, notes: list[str]) -> Run:
+    """``tr`` and ``start`` override the files."""
+    metadata = Metadata(source.origin, notes)
+    start = _start_time(source, metadata, notes) if start is None else start
+    if (listed := _seconds(metadata, "VolumeTiming", many=True)) is None:
+        return Run(scans, _repetition_time(source, metadata, tr, notes), start)
+    where = f"VolumeTiming in {metadata.file_of('VolumeTiming')}"
+    if tr is not None:
+        warn(f"--tr overrides the {where}, so the scans are taken as evenly spaced.", notes)
+        return Run(scans, _repetition_time(source, metadata, tr, notes), start)
+    if len(listed) != scans or not (np.diff(listed) > 0).all():
+        raise InputError(
+            f"{where} must have {scans} rising times, one for each scan, and has {len(listed)}. Correct it."
+        )
+    notes.append(f"{source.name}: the scans' times are those of {where}.")
+    return Run(scans, float(np.diff(listed).mean()), start + float(listed[0]), tuple((listed - listed[0]).tolist()))

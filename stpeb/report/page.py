@@ -1,13 +1,14 @@
 """One self-contained HTML page for a result."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from stpeb.report import charts
+from stpeb.report import charts, text
 from stpeb.report.figures import Layer, slices
 from stpeb.report.viewer import viewer_data
 
@@ -75,9 +76,7 @@ def render(
     if "input_offsets" in summary:
         pictures["inputs"] = charts.inputs(summary["input_offsets"], summary["input_residual_sizes"])
     templates = Environment(loader=PackageLoader("stpeb.report", "."), autoescape=True, undefined=StrictUndefined)
-    templates.filters["g"] = lambda v: (
-        f"{v:,}" if isinstance(v, int) else f"{v:,.0f}" if 999 < abs(v) < 1e7 else f"{v:.3g}"
-    )
+    templates.filters |= {"g": text.number, "mm": partial(text.place, mask=mask)}
     return templates.get_template("report.html").render(
         fit=summary,
         slices={name: slices(layers[name], mask, background, peaks[name]) for name in contrasts},

@@ -1,7 +1,7 @@
 """The classical fit, by blocks of voxels: effect images, their variances, and residual images."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from stpeb.core.stacking import stack_variances
 from stpeb.design.matrix import Design
 from stpeb.operators.gaussian import LocalMean
 from stpeb.operators.grid import Grid
+from stpeb.temporal.abnormal import copied_runs, scan_variances
 from stpeb.temporal.responses import Responses, response_columns, response_directions, time_derivatives
 from stpeb.temporal.serial import fit_serial_correlation, spectra, to_cosines
 
@@ -40,6 +41,7 @@ class ClassicalFit:
     responses : see `Responses`; there are none unless the scans are a series
     serial : each run's pooled serial correlation
     checks : see `residual_checks`
+    scan_variances, copied_runs : see the functions of those names
     """
 
     effect: np.ndarray
@@ -52,6 +54,8 @@ class ClassicalFit:
     responses: Responses
     serial: tuple[Estimate, ...]
     checks: dict[str, Any]
+    scan_variances: np.ndarray
+    copied_runs: list[tuple[int, int]]
 
 
 def fit_classical(
@@ -60,9 +64,12 @@ def fit_classical(
     """Generalised least squares. ``read`` gives the series (scans, voxels) at Fortran-order voxel numbers."""
     voxels = np.flatnonzero(grid.mask.ravel("F"))
     sample = read(voxels[:: -(-len(voxels) // min(_POOLED_VOXELS, _POOLED_VALUES // len(design.matrix)))])
-    serial = _pooled_serial(sample, design)
+    variances = scan_variances(sample, design)
+    evening = 1 / np.sqrt(variances)[:, None]
+    serial = _pooled_serial(sample * evening, replace(design, matrix=design.matrix * evening))
 
     def whiten(series: np.ndarray) -> np.ndarray:
+        series = series * evening if np.ptp(variances) else series
         if not serial:
             return series
         runs = zip(design.run_slices, serial, strict=True)
@@ -86,7 +93,8 @@ def fit_classical(
             np.vstack([fft.idct(values[run], norm="ortho", axis=0) for run in design.run_slices]) if serial else values
         )
 
-    checks = residual_checks(in_time(model.residuals(whiten(sample))), in_time(model.basis))
+    sample = in_time(model.residuals(whiten(sample)))
+    checks, copies = residual_checks(sample, in_time(model.basis)), copied_runs(sample, design)
     del sample
     bands = np.empty((0, len(free)))
     if serial and dof >= _LEAST_BAND_DOF:
@@ -130,6 +138,8 @@ def fit_classical(
         responses=Responses(responses.astype(np.float32), overlaps),
         serial=serial,
         checks=checks,
+        scan_variances=variances,
+        copied_runs=copies,
     )
 
 

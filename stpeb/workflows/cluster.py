@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from stpeb._version import __version__
 from stpeb.errors import InputError
 from stpeb.io.checkpoints import Checkpoint
-from stpeb.io.timing import read_json
+from stpeb.io.sidecars import read_json
 from stpeb.spatial.runtime import Runtime
 
 _CONNECT_SECONDS = 5

@@ -12,6 +12,11 @@ from stpeb.operators.grid import Grid
 from stpeb.spatial.results import SpatialFit
 
 CONFIDENT = 0.95
+_INTENTS = {
+    **dict.fromkeys(("z", "zlower", "zupper"), "z score"),
+    **dict.fromkeys(("fdrlogp", "clusterlogp", "fwelogp"), "log10 p value"),
+    **dict.fromkeys(("effect", "variance", "postmean", "postsd", "ppm", "logodds"), "estimate"),
+}
 CLUSTER_COLUMNS = ("cluster", "voxels", "volume_mm3", "x_mm", "y_mm", "z_mm", "postmean", "postsd", "probability")
 
 
@@ -64,7 +69,7 @@ def tabulate(
     rows, voxel_mm3 = [], abs(np.linalg.det(space.affine[:3, :3]))
     for number, voxels in enumerate(found, 1):
         peak = voxels[maps["logodds"][voxels].argmax()]
-        place = position_mm(peak, grid, space).round(2)
+        place = position_mm(peak, grid, space).round(3)
         values = (
             number,
             len(voxels),
@@ -90,7 +95,16 @@ def posterior_maps(fit: SpatialFit, gamma: float | None, grid: Grid, space: Spac
     return Posterior(maps, {"prior_sd": prior_sd, **fit.summary, **summary})
 
 
-def as_images(maps: dict[str, np.ndarray], grid: Grid, space: Space) -> dict[str, nib.Nifti1Image]:
-    """A map of shape (volumes, voxels) becomes a 4D image."""
-    volumes = {stat: grid.unmask(values.astype(np.float32)) for stat, values in maps.items()}
-    return {stat: space.image(np.moveaxis(v, 0, 3) if v.ndim > 3 else v) for stat, v in volumes.items()}
+def as_images(
+    maps: dict[str, np.ndarray], grid: Grid, space: Space, dof: float | None = None, rows: int = 1
+) -> dict[str, nib.Nifti1Image]:
+    """A map of shape (volumes, voxels) becomes a 4D image. ``dof`` and ``rows`` go in the headers of t and F."""
+    images = {}
+    if "dof" in maps and dof is None:
+        dof = float(np.median(maps["dof"]))
+    intents = {"t": ("t test", (dof,)), "F": ("f test", (rows, dof))}
+    for stat, values in maps.items():
+        volume = grid.unmask(values.astype(np.float32))
+        images[stat] = space.image(np.moveaxis(volume, 0, 3) if volume.ndim > 3 else volume)
+        images[stat].header.set_intent(*intents.get(stat, (_INTENTS.get(stat, "none"), ())), name=stat[:15])
+    return images

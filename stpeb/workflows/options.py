@@ -1,5 +1,6 @@
 """Checks of the options that the Python functions and the command line share."""
 
+import os
 from collections import Counter
 from collections.abc import Collection, Iterable
 from pathlib import Path
@@ -58,6 +59,11 @@ def is_none(value: Any) -> bool:
 
 def as_list(value: Any) -> list[Any]:
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def files(items: Iterable[Any]) -> list[str | None]:
+    """Each one's path; None for what is only in memory."""
+    return [os.fspath(item) if isinstance(item, str | os.PathLike) else None for item in items]
 
 
 def words(value: Any) -> list[str]:

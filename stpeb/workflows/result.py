@@ -4,7 +4,7 @@ import csv
 import json
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,10 +14,10 @@ import nibabel as nib
 import numpy as np
 
 from stpeb._version import __version__
-from stpeb.errors import InputError
+from stpeb.errors import Alert, InputError
 from stpeb.io.folders import SUMMARY, map_name, recover_all, staged
 from stpeb.io.images import Source
-from stpeb.io.timing import read_json
+from stpeb.io.sidecars import read_json
 from stpeb.workflows.maps import CLUSTER_COLUMNS
 
 if TYPE_CHECKING:
@@ -145,8 +145,16 @@ def pick_contrast(result: Result, name: str | None, option: str, source: Any) ->
     raise InputError(f"{source} {cause}. Give {option} one of: {', '.join(usable)}.")
 
 
-def new_summary(kind: str, **content: Any) -> dict[str, Any]:
-    return plain({"format": f"stpeb-{kind}", "format_version": FORMAT_VERSION, "stpeb_version": __version__, **content})
+def new_summary(kind: str, notes: Sequence[str], **content: Any) -> dict[str, Any]:
+    summary = {"format": f"stpeb-{kind}", "format_version": FORMAT_VERSION, "stpeb_version": __version__, **content}
+    add_notes(summary, notes)
+    return plain(summary)
+
+
+def add_notes(summary: dict[str, Any], notes: Sequence[str]) -> None:
+    """``repairs`` lists them all, and ``warnings`` those that may have changed the result."""
+    summary.setdefault("warnings", []).extend(str(note) for note in notes if isinstance(note, Alert))
+    summary.setdefault("repairs", []).extend(map(str, notes))
 
 
 def plain(value: Any) -> Any:
@@ -159,7 +167,7 @@ def name_of(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [name_of(item) for item in value]
     if isinstance(value, os.PathLike):
-        return str(value)
+        return os.fspath(value)
     if value is None or isinstance(value, str | int | float | np.number):
         return value
     return f"<{type(value).__name__}>"

@@ -10,7 +10,7 @@ from typing import Any
 from dask.utils import parse_bytes
 
 from stpeb.core.scoring import Estimate, Score
-from stpeb.errors import InputError
+from stpeb.errors import Alert, InputError
 from stpeb.flame.estimates import Estimates, Flipped, Noise
 from stpeb.io.checkpoints import Checkpoint
 from stpeb.io.folders import SUMMARY, check_destination
@@ -36,8 +36,6 @@ def _bytes(limit: int | str | None) -> int | None:
 
 class Running:
     """The checked options, which every command has by these names."""
-
-    KEYWORDS = ("workers", "scheduler", "client", "memory_limit", "checkpoint", "out", "report", "overwrite", "quiet")
 
     def __init__(
         self,
@@ -73,7 +71,7 @@ class Running:
     def say_new(self, notes: Sequence[str]) -> None:
         """Those not yet said. Notes on the input come first, while stopping is still cheap."""
         for note in notes:
-            if note not in self._said:
+            if note not in self._said and not isinstance(note, Alert):
                 self._said.add(note)
                 self.say(note)
 

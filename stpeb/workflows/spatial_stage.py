@@ -10,7 +10,7 @@ from dask.delayed import delayed
 
 from stpeb.core.clusters import clusters
 from stpeb.core.scoring import nonzero_variances
-from stpeb.errors import InputError
+from stpeb.errors import InputError, warn
 from stpeb.hierarchy.voxelwise import pooled_prior, shrink
 from stpeb.operators.grid import triple
 from stpeb.spatial.global_modes import GlobalModes
@@ -191,9 +191,10 @@ def fit_global(
     ]
     fits = runtime.gather(tasks, "Global modes")
     if (kept := fits[0].summary["modes"]["variance_kept"]) < _LEAST_VARIANCE_KEPT:
-        notes.append(
+        warn(
             f"The global modes keep only {kept:.1%} of the prior's variance, so the intervals are too narrow. "
-            "Use a smaller --mask, more --modes, or --basis local."
+            "Use a smaller --mask, more --modes, or --basis local.",
+            notes,
         )
     posteriors, check = {}, PriorCheck(effects, psf)
     for name, fit in zip(effects.images, fits, strict=True):

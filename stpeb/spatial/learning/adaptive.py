@@ -6,6 +6,7 @@ Images here are over the noise's sd, and variances are over its variance.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from stpeb.core.probability import cauchy_shrinkage
 from stpeb.core.scoring import bounded_step
@@ -19,6 +20,7 @@ _OFFSET_SHARE = 0.03  # of the signal's variance, that a true offset is expected
 _TYPICAL_RANGE = 1.5  # up to this many times a band's typical ratio, signal has the widths that it has elsewhere
 _WIDTH_COST = 0.1  # added to each width's response, to keep peaks out of widths that the data cannot see
 _SHARPENING_STEPS = 50
+_SIGNAL_ODDS = 1.0  # before the data are seen, that a contrast has any signal
 # Nothing can check where a PSF hides detail. So these shares of the finest variance, and of all, count as doubt.
 _FINEST_DOUBT, _HIDDEN_DOUBT = 0.5, 0.1
 
@@ -35,6 +37,7 @@ class LocalPrior:
     offset, offset_variance : the posterior of the true offset
     loudness : this image's noise variance over a typical residual image's
     doubt : (voxels,), the variance that not knowing all this adds to the posterior
+    chance : the probability that the image holds any signal besides its offset
     unseen : (voxels,), the variance of detail that a PSF may hide
     """
 
@@ -45,6 +48,7 @@ class LocalPrior:
     offset_variance: float
     loudness: float
     doubt: np.ndarray
+    chance: float
     unseen: np.ndarray
     converged: bool
 
@@ -99,6 +103,8 @@ class Learner:
         # higher, and as much again of what wider ones seem to explain may be its own.
         margin = 2 * floor_sds[0] + min(2 * floor_sds[0], self._response[0, 1:] @ even[1:])
         unseen = margin / self._response[0, 0] + _FINEST_DOUBT * even[0] + _HIDDEN_DOUBT * variances.sum(axis=0)
+        # The bands share much of their energy, so their evidence is averaged, not multiplied.
+        log_evidence = special.logsumexp([s.log_evidence for s in strengths], b=1 / len(strengths))
         return LocalPrior(
             variances=loudness * variances,
             image=cleaned.image,
@@ -107,6 +113,7 @@ class Learner:
             offset_variance=offset_variance,
             loudness=loudness,
             doubt=by_shrinkage + cleaned.pattern**2 + offset_variance,
+            chance=float(special.expit(log_evidence + np.log(_SIGNAL_ODDS))),
             unseen=loudness * self._hidden * unseen,
             converged=all(s.converged for s in strengths),
         )

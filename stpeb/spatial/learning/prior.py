@@ -28,6 +28,7 @@ class Prior:
     ----------
     covariance : that of the components' variances, for eq. 20 of Friston 2002
     doubt : any further variance that not knowing the prior adds to the posterior
+    chance : the probability that there is any signal besides the offset
     set_aside : what is taken from the effect before the solver sees it
     offset, offset_sd : the posterior of the true part of that, which is added back afterwards
     """
@@ -43,6 +44,7 @@ class Prior:
     set_aside: np.ndarray | float = 0.0
     offset: np.ndarray | float = 0.0
     offset_sd: np.ndarray | float = 0.0
+    chance: float = 1.0
 
 
 def _sampled_windows(setup: Setup) -> tuple[slice, dict[str, Any]]:
@@ -139,6 +141,7 @@ def adaptive_prior(
         "noise_exponent": exponent,
         "field_quantiles": {f"{q}%": np.percentile(field / field.mean(), q) for q in (1, 50, 99, 100)},
         "loudness": local.loudness,
+        "chance_of_any_signal": local.chance,
     }
     return Prior(
         components,
@@ -149,6 +152,7 @@ def adaptive_prior(
         doubt=sd**2 * (local.doubt + local.unseen * favoured) * allowed,
         summary=summary,
         noise=noise,
+        chance=local.chance,
         set_aside=set_aside,
         offset=unit * local.offset * allowed,
         offset_sd=sd * np.sqrt(local.offset_variance) * allowed,

@@ -32,12 +32,14 @@ class Strength:
     shrinkage_sd : (voxels,), the posterior sd of that shrinkage, ratio / (1 + ratio)
     loudness : this image's noise energy over a typical residual image's
     floor_sd : the posterior sd of the floor
+    log_evidence : of this model, over that of a band with no signal at all
     """
 
     ratio: np.ndarray
     shrinkage_sd: np.ndarray
     loudness: float
     floor_sd: float
+    log_evidence: float
     converged: bool
 
 
@@ -48,7 +50,7 @@ def band_strength(
     design = np.vstack([np.ones(len(log_energy)), covariates - np.median(covariates, axis=1, keepdims=True)])
     model = _LocalModel(null, strongest=log_energy.max() - min(np.median(log_energy), 0))
     step = -(-len(log_energy) // _SAMPLES)
-    shift, slopes, converged = model.maximise(log_energy[::step], design[:, ::step], regions)
+    shift, slopes, log_likelihood, converged = model.maximise(log_energy[::step], design[:, ::step], regions)
 
     # Shrinkage is what the posterior mean is linear in, so it is 1 / (1 + ratio) that is averaged.
     moments = np.empty((2, len(log_energy)))
@@ -56,7 +58,9 @@ def band_strength(
         some = slice(start, start + _BLOCK)
         posterior = model.posterior(log_energy[some] - shift, slopes @ design[:, some])
         moments[:, some] = np.exp(-np.outer([1, 2], model.rises)) @ posterior.T
-    floors, chances = _floor_posterior(shift, null.loudness_sd, usual_floor)
+    floors, log_chances = _floor_posterior(shift, null.loudness_sd, usual_floor)
+    chances = special.softmax(log_chances)
+    log_evidence = log_likelihood + special.logsumexp(log_chances) - _noise_alone(log_energy[::step], null, regions)
     by_floor = (1 + floors) ** -np.array([[1], [2]]) @ chances
     noise_share, its_square = moments * by_floor[:, None]
     return Strength(
@@ -64,17 +68,32 @@ def band_strength(
         shrinkage_sd=np.sqrt(np.maximum(its_square - noise_share**2, 0)),
         loudness=float(np.exp(shift) * by_floor[0]),
         floor_sd=float(np.sqrt(chances @ (floors - chances @ floors) ** 2)),
+        log_evidence=float(log_evidence),
         converged=converged,
     )
 
 
+def _noise_alone(log_energy: np.ndarray, null: BandNull, regions: float) -> float:
+    """The log likelihood of no signal, at the best loudness."""
+
+    def cost(shift: float) -> float:
+        local = regions * null.local.log_density(log_energy - shift).mean()
+        return -float(local + stats.t.logpdf(shift / null.loudness_sd, _LOUDNESS_DOF))
+
+    reach = abs(float(log_energy.mean())) + 1
+    return -optimize.minimize_scalar(cost, bounds=(-reach, reach), options={"xatol": 1e-3}).fun
+
+
 def _floor_posterior(shift: float, loudness_sd: float, usual: float) -> tuple[np.ndarray, np.ndarray]:
-    """Floors and their chances, given that loudness + log(1 + floor) is ``shift``. The prior's median is ``usual``."""
+    """Floors and their log chances jointly with this: that loudness + log(1 + floor) is ``shift``.
+
+    The prior's median is ``usual``.
+    """
     lowest, highest = max(shift - 12 * loudness_sd, 0), max(shift, 0) + 12 * loudness_sd
     edges = np.expm1(np.linspace(np.sqrt(lowest), np.sqrt(highest), 400) ** 2)
     floors = (edges[1:] + edges[:-1]) / 2
-    log_prior = np.log(np.diff(edges)) - np.log(usual + edges[1:]) - np.log(usual + edges[:-1])
-    return floors, special.softmax(log_prior + stats.t.logpdf((shift - np.log1p(floors)) / loudness_sd, _LOUDNESS_DOF))
+    log_prior = np.log(usual * np.diff(edges)) - np.log(usual + edges[1:]) - np.log(usual + edges[:-1])
+    return floors, log_prior + stats.t.logpdf((shift - np.log1p(floors)) / loudness_sd, _LOUDNESS_DOF)
 
 
 class _LocalModel:
@@ -98,8 +117,10 @@ class _LocalModel:
         joint = prior * np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
         return joint / joint.sum(axis=1, keepdims=True)
 
-    def maximise(self, log_energy: np.ndarray, design: np.ndarray, regions: float) -> tuple[float, np.ndarray, bool]:
-        """The posterior mode of the shift and of the prior's centre and slopes, and whether it was reached."""
+    def maximise(
+        self, log_energy: np.ndarray, design: np.ndarray, regions: float
+    ) -> tuple[float, np.ndarray, float, bool]:
+        """The posterior mode of the shift and of the prior's centre and slopes; the log likelihood there; and whether it was reached."""
         means = np.r_[_CENTRE, np.full(len(design) - 1, _SLOPE)]
         sds = np.r_[_CENTRE_SD, np.full(len(design) - 1, _SLOPE_SD)]
         weight, loudness_sd = regions / len(log_energy), self._null.loudness_sd
@@ -121,4 +142,5 @@ class _LocalModel:
         start = np.r_[np.quantile(log_energy, 0.3), means]
         bounds = [(None, None), *zip(means - 8 * sds, means + 8 * sds, strict=True)]
         found = optimize.minimize(cost, start, jac=True, bounds=bounds, options={"gtol": 0.05, "ftol": 1e-7})
-        return float(found.x[0]), found.x[1:], found.status != 1
+        shift = float(found.x[0])
+        return shift, found.x[1:], (min(shift, 0) / loudness_sd) ** 2 / 2 - found.fun, found.status != 1

@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
+from stpeb.errors import listed, warn
 from stpeb.io.images import ImageLike
 from stpeb.io.masks import read_regions
 from stpeb.temporal.serial import autocorrelation
@@ -28,15 +28,18 @@ def fit(
     contrast_file: Any = None,
     events: Any = None,
     design: Any = None,
+    columns: str | Sequence[str] | None = None,
     confounds: Any = None,
     confound_strategy: str | Sequence[str] | None = None,
     condition_column: str | None = None,
     modulators: str | Sequence[str] | None = None,
+    duration: float | None = None,
     hrf_derivatives: str = "none",
     subject_column: str | None = None,
     covariates: str | Sequence[str] | None = None,
     tr: float | None = None,
     start_time: float | None = None,
+    drop_scans: int = 0,
     high_pass: float | str | None = 128.0,
     scale: str | None = None,
     mask: ImageLike | None = None,
@@ -91,7 +94,6 @@ def fit(
     >>> result = stpeb.fit("pet.nii.gz", design="scans.tsv", contrasts="move=motor-baseline")  # doctest: +SKIP
     >>> result.maps["move"]["ppm"]  # doctest: +SKIP
     """
-    given = dict(locals())
     basis = options.choice("--basis", basis, ("local", "global"))
     prior = options.choice("--prior", prior or ("adaptive" if basis == "local" else "stationary"), PRIORS)
     estimate_mean = options.choice("--prior-mean", prior_mean, ("zero", "estimate")) == "estimate"
@@ -107,7 +109,25 @@ def fit(
         spatial_stage.check_global(settings)
         options.at_most_one(**{"--basis global": True, "--joint": joint or None})
     running = Running(workers, scheduler, client, memory_limit, checkpoint, out, report, overwrite, quiet)
-    shaping = DesignOptions(**{field.name: given[field.name] for field in fields(DesignOptions)})
+    shaping = DesignOptions(
+        contrasts=contrasts,
+        contrast_file=contrast_file,
+        events=events,
+        design=design,
+        columns=columns,
+        confounds=confounds,
+        confound_strategy=confound_strategy,
+        condition_column=condition_column,
+        modulators=modulators,
+        duration=duration,
+        hrf_derivatives=hrf_derivatives,
+        subject_column=subject_column,
+        covariates=covariates,
+        tr=tr,
+        start_time=start_time,
+        drop_scans=drop_scans,
+        high_pass=high_pass,
+    )
     study = Study(images, shaping, scale=scale, mask=mask, gm=gm)
     options.needs("a grey-matter map, --gm IMAGE or --gm mni", **{"--gm-only": gm_only and study.grey is None})
     labels = None if regions is None else read_regions(regions, study.sources[0], study.notes)
@@ -118,7 +138,7 @@ def fit(
         runtime.require_memory(study.bytes_needed(), "reading the scans")
         reading = study.read(progress=not quiet)
         if labels is not None and (lost := np.setdiff1d(labels, np.r_[0, labels[reading.grid.mask]]).tolist()):
-            study.notes.append(f"Regions {', '.join(map(str, lost))} lie outside the mask, and were left out.")
+            warn(f"Regions {listed(lost)} lie outside the mask, and were left out.", study.notes)
         effects, shared = _effects(study, reading), dict[str, Any]()
         if prior == "voxelwise":
             fits = spatial_stage.fit_voxelwise(effects, gamma, estimate_mean, taylor, study.notes)
@@ -128,12 +148,15 @@ def fit(
             fits, shared = spatial_stage.fit_local(runtime, effects, settings, gamma, study.notes, request)
 
     is_series = study.design.is_series
-    recorded = {name: name_of(value) for name, value in given.items() if name not in (*Running.KEYWORDS, "contrasts")}
+    given = {"images": images, **vars(shaping), "mask": mask, "gm": gm, "gm_only": gm_only, "regions": regions}
+    given |= {"prior_mean": prior_mean, "taylor": taylor, "basis": basis}
+    recorded = {name: name_of(value) for name, value in given.items() if name != "contrasts"}
     recorded |= spatial_stage.recorded_options(settings) | {
         "tr": [run.tr_s for run in study.design.runs] if is_series else None,
         "start_time": [run.start_s for run in study.design.runs] if is_series else None,
         "high_pass": study.experiment.high_pass if is_series else None,
         "covariates": study.experiment.covariates or None,
+        "drop_scans": study.experiment.dropped,
         "scale": study.scale,
         "prior": prior,
         "gamma": gamma,
@@ -165,31 +188,35 @@ def _effects(study: Study, reading: Reading) -> Effects:
 
 def _result(study: Study, reading: Reading, fits: Mapping[str, Posterior], shared: dict[str, Any]) -> Result:
     grid, classical, design = reading.grid, reading.classical, study.design
-    maps, contrasts = {}, {}
+    maps, contrasts, experiment = {}, {}, study.experiment
     for index, (name, weights) in enumerate(study.contrasts.items()):
         posterior, summary = fits[name]
         unshrunk = classical_maps(classical.effect[index], classical.variance[index], classical.dof)
-        maps[name] = as_images(unshrunk | posterior, grid, study.space)
+        maps[name] = as_images(unshrunk | posterior, grid, study.space, classical.dof)
         named = {column: weight for column, weight in zip(design.names, weights, strict=True) if weight}
-        contrasts[name] = {"expression": study.experiment.expressions[name], "weights": named, **summary}
-        contrasts[name]["response_peak"] = study.experiment.response_peak(weights)
+        contrasts[name] = {"expression": experiment.expressions[name], "weights": named, **summary}
+        contrasts[name]["response_peak"] = experiment.response_peak
     serial = [
         {"autocorrelation": autocorrelation(run.values, np.arange(1, 6)), "converged": run.converged}
         for run in classical.serial
     ]
     summary = new_summary(
         "fit",
+        study.notes,
         units=UNITS[study.scale],
         scans=len(design.matrix),
         dof=classical.dof,
         voxels={"analysed": grid.size, "masked_out": reading.excluded},
-        regressor_divisor=study.experiment.divisor,
+        regressor_divisor=experiment.response_peak or 1.0,
+        unit_duration_s=experiment.unit_duration_s,
+        regressors=design.names[: design.n_task],
+        pairing=[{"scans": s.name, **own} for s, own in zip(study.sources, experiment.pairing, strict=False) if own],
+        abnormal_scans=reading.abnormal_scans,
         confounds=[name for name in design.names[design.n_task :] if not name.startswith(("drift_", "constant"))],
         serial_correlation=serial,
         residuals=classical.checks,
         **shared,
         contrasts=contrasts,
-        repairs=study.notes,
     )
     columns = dict(zip(design.names, design.matrix.T, strict=True))
     return Result(

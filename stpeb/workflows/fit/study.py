@@ -7,15 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stpeb.core.decomposition import Decomposition
-from stpeb.errors import InputError
+from stpeb.errors import InputError, counted, warn
+from stpeb.io.brain_mask import automatic_mask
 from stpeb.io.images import ImageLike, Source
-from stpeb.io.masks import automatic_mask, read_grey_matter, read_mask
+from stpeb.io.masks import read_grey_matter, read_mask, require_mni_name
 from stpeb.io.scratch import Scratch
 from stpeb.io.series import Series
 from stpeb.operators.grid import Grid
 from stpeb.progress import progress_bar
 from stpeb.temporal.glm import ClassicalFit, fit_classical
 from stpeb.workflows import options
+from stpeb.workflows.fit import checks
 from stpeb.workflows.fit.experiment import DesignOptions, Experiment
 
 UNITS = {
@@ -36,6 +38,7 @@ class Reading:
     classical: ClassicalFit
     excluded: dict[str, int]
     background: np.ndarray
+    abnormal_scans: list[dict]
 
 
 class Study:
@@ -59,6 +62,7 @@ class Study:
         options.warn_of_repeats((source.path for source in self.sources), self.notes)
         self.space = self.sources[0].space
         self.experiment = Experiment(self.sources, design, self.notes)
+        self.sources = self.experiment.sources
         self.design, self.contrasts = self.experiment.design, self.experiment.contrasts
         self.scale = options.choice("--scale", scale or ("voxel" if self.design.is_series else "none"), UNITS)
         if self.scale == "proportional" and "global" in self.experiment.covariates:
@@ -66,6 +70,7 @@ class Study:
         if self.scale in ("voxel", "grand-mean") and len(self.design.runs) > 1:
             self._refuse_contrasts_between_runs()
         self.mask = None if mask is None else read_mask(mask, self.sources[0], self.notes)
+        require_mni_name(self.sources[0], gm)
         self.grey = read_grey_matter(gm, self.space, self.notes)
 
     def _refuse_contrasts_between_runs(self) -> None:
@@ -96,8 +101,8 @@ class Study:
                     scratch.append(scan if stored is None else scan[stored])
                     bar.update()
 
-                series = Series(self.sources, [run.scans for run in self.design.runs], keep)
-            mask = automatic_mask(series) if self.mask is None else self.mask
+                series = Series(self.sources, [run.scans for run in self.design.runs], keep, self.experiment.dropped)
+            mask = automatic_mask(series, self.space.voxel_mm, self.notes) if self.mask is None else self.mask
             divisors = self._scan_divisors(series)
             if "global" in self.experiment.covariates:
                 self.design, self.contrasts = self.experiment.complete(series.global_signal / divisors)
@@ -128,15 +133,25 @@ class Study:
             images = ("effect", "variance", "misfit", "mean_square", "residuals", "residual_level")
             fit = replace(fit, responses=replace(fit.responses, images=fit.responses.images[:, noisy]))
             fit = replace(fit, **{name: getattr(fit, name)[..., noisy] for name in images})
-        return Reading(Grid(mask, grid.voxel_mm), fit, excluded, background)
+        abnormal = checks.abnormal_scans(
+            fit.scan_variances, series.global_signal, self.design, self._names(), self.notes
+        )
+        checks.check_independence(fit, self.design, self.sources, self.notes)
+        return Reading(Grid(mask, grid.voxel_mm), fit, excluded, background, abnormal)
+
+    def _names(self) -> list[tuple[str, int | None]]:
+        return checks.scan_names(self.sources, self.design, self.experiment.dropped)
 
     def _scan_divisors(self, series: Series) -> np.ndarray:
         signal = series.global_signal
-        if self.scale != "none" and (series.negative_share > 0.5 or signal.min() <= 0):
+        if self.scale != "none" and (series.negative_share > 0.5 or np.median(signal) <= 0):
             raise InputError(
                 f"--scale {self.scale} needs a positive baseline, but {self.sources[0].name} has blank scans or "
                 "as many negative values as positive. For centred data or contrast images use --scale none."
             )
+        if self.scale == "proportional" and signal.min() <= 0:
+            blank = checks.described([name for name, own in zip(self._names(), signal, strict=True) if own <= 0])
+            raise InputError(f"--scale proportional cannot scale what is blank: {blank}. Leave that out.")
         if self.scale == "grand-mean":
             return np.concatenate([np.full(len(signal[s]), signal[s].mean() / 100) for s in self.design.run_slices])
         return signal / 100 if self.scale == "proportional" else np.ones(len(signal))
@@ -144,7 +159,7 @@ class Study:
     def _exclude(self, mask: np.ndarray, bad: np.ndarray, cause: str, excluded: dict[str, int]) -> np.ndarray:
         excluded[cause] = int((mask & bad).sum())
         if excluded[cause]:
-            self.notes.append(f"{excluded[cause]} voxels were masked out: {cause}.")
+            warn(f"Masked out, as {cause}: {counted(excluded[cause], 'voxel')}.", self.notes)
         if (left := int((mask & ~bad).sum())) < _LEAST_VOXELS:
             causes = "".join(f"; {count} {name}" for name, count in excluded.items() if count)
             raise InputError(

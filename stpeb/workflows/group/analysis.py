@@ -6,7 +6,7 @@ import numpy as np
 
 from stpeb.core.diagnostics import residual_checks
 from stpeb.core.probability import f_to_z
-from stpeb.errors import warn
+from stpeb.errors import listed, warn
 from stpeb.flame.estimates import Maps
 from stpeb.flame.random_field import kernel_fwhm
 from stpeb.flame.repeated import RepeatedMeasures
@@ -25,7 +25,6 @@ from stpeb.workflows.result import Result, new_summary
 
 _SAMPLE_VALUES, _SAMPLE_VOXELS = 200_000, (300, 5000)
 _FAR_SIZE, _LEAST_VOXELS_TO_NAME = 2.5, 30
-_NAMED_INPUTS = 10
 
 
 class GroupAnalysis:
@@ -66,13 +65,8 @@ class GroupAnalysis:
         if not (far := [k for k in np.argsort(-sizes) if sizes[k] > _FAR_SIZE]):
             return
         named = [f"{self._cohort.names[k]} ({sizes[k]:.1f} times; offset {offsets[k]:+.1f} sd)" for k in far]
-        more = f", and {len(far) - _NAMED_INPUTS} more" * (len(far) > _NAMED_INPUTS)
         remedy = "--robust gives them less weight" if self._method.robust else "Look at them, and consider --robust"
-        warn(
-            "Outlying inputs, with residuals far larger than the others': "
-            f"{', '.join(named[:_NAMED_INPUTS])}{more}. {remedy}.",
-            self._notes,
-        )
+        warn(f"Outlying inputs, with residuals far larger than the others': {listed(named)}. {remedy}.", self._notes)
 
     def result(self, prior: PriorRequest, grey: GreyMatter | None, recorded: dict[str, Any]) -> Result:
         """``recorded`` are options to list in the summary, beside those of the method and the prior."""
@@ -97,7 +91,7 @@ class GroupAnalysis:
         for name, (maps, inference) in classical.items():
             about = {"expression": design.expressions[name], "weights": design.weights[name]}
             posterior_maps, posterior_summary = posterior.contrasts.get(name, ({}, {}))
-            statmaps[name] = as_images(maps | posterior_maps, grid, space)
+            statmaps[name] = as_images(maps | posterior_maps, grid, space, rows=len(design.weights[name]))
             described[name] = about | {"response_peak": self._response_peak} | posterior_summary | inference
         summary = self._summary(posterior, recorded, kernel_fwhm_mm=fwhm_mm, contrasts=described)
         shared = {name: own[0] if own.shape[:-1] == (1,) else own for name, own in estimates.images.items()}
@@ -132,8 +126,14 @@ class GroupAnalysis:
         }
         return new_summary(
             "group",
+            self._notes,
             units=cohort.units,
             inputs=cohort.names,
+            pairing=[
+                own | ({"design row": design.rows[k]} if design.rows else {}) for k, own in enumerate(cohort.pairing)
+            ],
+            regressors=list(design.columns),
+            unit_duration_s=cohort.unit_duration_s if self._response_peak else None,
             input_scales=cohort.scales,
             input_offsets=self._outliers.offsets.round(3),
             input_residual_sizes=self._outliers.sizes.round(3),
@@ -145,5 +145,4 @@ class GroupAnalysis:
             options=recorded | chosen,
             **posterior.summary,
             **more,
-            repairs=self._notes,
         )

@@ -1,5 +1,6 @@
 """The inputs of a group analysis: effects, variances and degrees of freedom, read once and served by blocks."""
 
+import hashlib
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -9,50 +10,60 @@ from typing import Any
 import numpy as np
 
 from stpeb.core.probability import KNOWN_DOF
-from stpeb.errors import InputError, warn
+from stpeb.errors import InputError, listed, warn
 from stpeb.flame.estimates import Block
+from stpeb.io import names
+from stpeb.io.identities import in_order_of
 from stpeb.io.images import ImageLike, Source
 from stpeb.io.masks import read_mask
+from stpeb.io.pairing import DOF, VARIANCES, Companion, pair
 from stpeb.io.scratch import Scratch
 from stpeb.io.tables import is_number, read_table
 from stpeb.operators.grid import Grid
 from stpeb.workflows import options
-from stpeb.workflows.result import Result, load, pick_contrast
+from stpeb.workflows.group.stored import StoredInputs, is_result
 
 _ODD_SCALE = 5.0
 _LEAST_DOF = 0.5
 
 
-def _is_result(item: Any) -> bool:
-    is_path = isinstance(item, str | os.PathLike)
-    return isinstance(item, Result) or (is_path and (Path(item).is_dir() or Path(item).suffix == ".json"))
-
-
 class Cohort:
-    """Inputs that have been checked against each other. ``names`` has one entry an input."""
+    """Inputs that have been checked against each other.
+
+    ``names``, ``files`` and ``pairing`` have one entry an input.
+    """
 
     def __init__(self, effects: Any, variances: Any, dof: Any, contrast: str | None, mask: ImageLike | None) -> None:
         self.notes: list[str] = []
-        self.units, self._backgrounds = "the inputs' units", list[Any]()
+        self.units, self._backgrounds, self._divisors = "the inputs' units", list[Any](), list[float]()
         self.response_peak: float | None = None
-        self._divisors: list[float] = []
+        self.unit_duration_s: float | None = None
         effects, variances = options.as_list(effects), options.as_list(variances)
         dof = options.as_list(dof.tolist() if isinstance(dof, np.ndarray | np.generic) else dof)
-        if any(map(_is_result, effects)):
-            if variances or dof or not all(map(_is_result, effects)):
+        if are_results := any(map(is_result, effects)):
+            if variances or dof or not all(map(is_result, effects)):
                 raise InputError("Result folders bring their own variances and dof. Give only folders, or only images.")
-            effects, variances, dof = self._unpack(effects, contrast)
+            stored = StoredInputs(effects, contrast, self.notes)
+            effects, variances, dof = stored.effects, stored.variances, stored.dof
+            self.units, self._backgrounds, self._divisors = stored.units, stored.backgrounds, stored.divisors
+            self.response_peak, self.unit_duration_s = stored.response_peak, stored.unit_duration_s
         else:
             options.needs("result folders as --effects", **{"--input-contrast": contrast})
         options.needs("--variances", **{"--dof": dof and not variances})
+        if not effects:
+            raise InputError("--effects has 0 image(s). Give 2 or more: 3D each, or one 4D.")
         self._effects = [Source(image, f"effect image {k}", self.notes) for k, image in enumerate(effects, 1)]
         self._variances = [Source(image, f"variance image {k}", self.notes) for k, image in enumerate(variances, 1)]
         self.names = [s.name + f" (volume {k + 1})" * (s.count > 1) for s in self._effects for k in range(s.count)]
-        self.paths = [source.path for source in self._effects]
+        self.files = [source.file for source in self._effects for _ in range(source.count)]
+        self.paths, self.first = [source.path for source in self._effects], self._effects[0]
         options.warn_of_repeats(self.paths, self.notes)
         if len(self.names) < 2:
             raise InputError(f"--effects has {len(self.names)} image(s). Give 2 or more: 3D each, or one 4D.")
         self._dof = self._read_dof(dof)
+        if not are_results:
+            self._variances, self._dof = self._paired(self._variances, VARIANCES), self._paired(self._dof, DOF)
+            self._warn_of_statistics()
         self._dof_images = [item for item in self._dof if isinstance(item, Source)]
         for option, items in (("--variances", self._variances), ("--dof", self._dof)):
             if items and (count := sum(getattr(item, "count", 1) for item in items)) != len(self.names):
@@ -62,30 +73,38 @@ class Cohort:
         self.space, self.has_variances = self._effects[0].space, bool(variances)
         self.mask = np.ones(self.space.shape, bool) if mask is None else read_mask(mask, self._effects[0], self.notes)
         self._stores: list[Scratch] = []
+        self.pairing = [{"effect": name} for name in self.names]
+        for kind, items in (("variance", self._variances), ("dof", self._dof)):
+            texts = [getattr(item, "name", str(item)) for item in items for _ in range(getattr(item, "count", 1))]
+            for row, text in zip(self.pairing, texts, strict=False):
+                row[kind] = text
 
-    def _unpack(self, items: Sequence[Any], contrast: str | None) -> tuple[list[Any], ...]:
-        rows, units, asked, peaks = [], {}, {}, []
-        for item in items:
-            result = item if isinstance(item, Result) else load(item)
-            name = pick_contrast(result, contrast, "--input-contrast", item)
-            maps, about = result.maps[name], result.summary["contrasts"][name]
-            rows.append((maps["effect"], maps["variance"], maps.get("dof", result.summary["dof"])))
-            units[result.summary["units"]] = asked[about["expression"].replace(" ", "")] = item
-            peaks.append(about.get("response_peak"))
-            self._backgrounds.append(result.images["background"])
-        if len(asked) > 1:
-            each = "; ".join(f"{text} in {item}" for text, item in asked.items())
-            warn(f"The inputs hold different contrasts: {each}. Check that this is meant.", self.notes)
-        if all(peaks):  # otherwise a subject's timing would set its units
-            self.response_peak = float(np.median(peaks))
-            self._divisors = [peak / self.response_peak for peak in peaks]
-            if max(peaks) > 1.01 * min(peaks):
-                self.notes.append("The inputs' modelled responses peak differently; effects are for the median peak.")
-        if len(units) > 1:
-            (one, first), (other, second) = list(units.items())[:2]
-            raise InputError(f"{first} is in {one}, but {second} is in {other}. Fit them with the same --scale.")
-        self.units = next(iter(units))
-        return tuple(map(list, zip(*rows, strict=True)))
+    def _paired(self, items: list[Any], kind: Companion) -> list[Any]:
+        files = [item.file if isinstance(item, Source) else None for item in items]
+        return [items[place] for place in pair([source.file for source in self._effects], files, kind, self.notes)]
+
+    def _warn_of_statistics(self) -> None:
+        if found := [source.name for source in self._effects if source.holds_statistics()]:
+            warn(
+                f"By their headers or names, these hold test statistics, not effect sizes: {listed(found, 3)}. Give "
+                "the effects alone, or the PPM's γ has no meaning.",
+                self.notes,
+            )
+
+    def require_volumes_to_be_subjects(self, random_effects: bool) -> None:
+        """For inputs that no design table describes. A subject's file may hold several conditions or statistics."""
+        several = [source for source in self._effects if source.count > 1]
+        if not several:
+            return
+        source, files = several[0], names.without_common_folder([source.name for source in several])
+        of_one_subject = all("sub" in names.labels(file) for file in files) and len(self._effects) > 1
+        alike = len(several) > 2 and len({source.count for source in several}) == 1 and source.count <= len(several)
+        message = f"{source.name} has {source.count} volumes, and each would count as a subject."
+        remedy = "Give one volume for each subject, or describe every volume in --design."
+        if source.is_bucket() or (random_effects and (of_one_subject or alike)):
+            raise InputError(f"{message} {remedy}")
+        if len(self._effects) > 1 or (random_effects and "sub" in names.labels(files[0])):
+            warn(f"{message.replace('would count', 'counts')} If they are not: {remedy.lower()}", self.notes)
 
     def _read_dof(self, items: Sequence[Any]) -> list[float | Source]:
         found: list[float | Source] = []
@@ -94,6 +113,7 @@ class Cohort:
                 found += map(float, parts)
             elif isinstance(item, str | os.PathLike) and Path(item).suffix.lower() in ("", ".txt", ".tsv", ".csv"):
                 table = read_table(item, self.notes)
+                table = in_order_of(table, self.files, self.notes) if table.find("dof") else table
                 column = table.find("dof")
                 found += (table.numbers(column) if column else table.matrix().ravel()).tolist()
             else:
@@ -115,7 +135,7 @@ class Cohort:
         kinds: list[Sequence[Any]] = [self._effects, self._variances, self._dof if self._dof_images else []]
         self._stores = [Scratch(len(self.names)) for kind in kinds if kind]
         self._voxels, scales = np.flatnonzero(self.mask.ravel("F")), list[float]()
-        covered = np.zeros(len(self._voxels), bool)
+        covered, seen = np.zeros(len(self._voxels), bool), dict[bytes, str]()
         for name, effect, *rest in zip(self.names, *(self._values(kind) for kind in kinds if kind), strict=True):
             if self._divisors:
                 effect, rest[0] = effect / self._divisors[len(scales)], rest[0] / self._divisors[len(scales)] ** 2
@@ -124,6 +144,8 @@ class Cohort:
             if not present.any():
                 cause = "variances are" if rest else "values are"
                 raise InputError(f"{name} has no data in the mask: its {cause} zero, negative or NaN. Leave it out.")
+            if (first := seen.setdefault(hashlib.sha256(effect[present][::7].tobytes()).digest(), name)) != name:
+                warn(f"{name} holds the same values as {first}, and counts as independent data.", self.notes)
             spread = (rest[0] if rest else effect)[present]
             spread = spread[:: 1 + len(spread) // 20_000]
             scales.append(float(np.sqrt(np.median(spread)) if rest else np.median(np.abs(spread))))

@@ -6,7 +6,7 @@ from contextlib import closing
 from typing import Any
 
 from stpeb.io.images import ImageLike
-from stpeb.io.masks import read_grey_matter
+from stpeb.io.masks import read_grey_matter, require_mni_name
 from stpeb.workflows import spatial_stage
 from stpeb.workflows.group.analysis import GroupAnalysis
 from stpeb.workflows.group.cohort import Cohort
@@ -27,6 +27,7 @@ def group(
     input_contrast: str | None = None,
     rescale: bool = False,
     design: Any = None,
+    columns: str | Sequence[str] | None = None,
     subject_column: str | None = None,
     contrasts: _Contrasts = None,
     contrast_file: Any = None,
@@ -70,6 +71,8 @@ def group(
     design, groups
         Tables, pandas frames or FSL's .mat and .grp, with one row an input. The default design is the group mean.
         Each of the ``groups`` has its own variance.
+    columns
+        The design's columns to use; by default all that do more than label the rows.
     subject_column
         The design's column of subjects. Rows of one subject are repeated measures.
     contrasts, f_contrasts
@@ -122,6 +125,7 @@ def group(
     )
     request = DesignRequest(
         design=design,
+        columns=columns,
         subject_column=subject_column,
         groups=groups,
         contrasts=contrasts,
@@ -129,9 +133,10 @@ def group(
         f_contrasts=f_contrasts,
         f_contrast_file=f_contrast_file,
     )
-    model = GroupDesign(cohort.names, request, chosen.name != "fixed", cohort.notes)
+    model = GroupDesign(cohort, request, random_effects=chosen.name != "fixed")
     chosen.require_suited_to(model)
     wanted.require_dof(model.dof)
+    require_mni_name(cohort.first, gm)
     grey = read_grey_matter(gm, cohort.space, cohort.notes)
     recorded = {
         "effects": effects,
@@ -140,6 +145,7 @@ def group(
         "input_contrast": input_contrast,
         "rescale": rescale,
         "design": design,
+        "columns": columns,
         "subject_column": subject_column,
         "contrast_file": contrast_file,
         "f_contrast_file": f_contrast_file,

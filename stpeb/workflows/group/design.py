@@ -1,6 +1,5 @@
 """From a user's design, contrast and group files to a checked group model."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,13 +9,13 @@ from stpeb.core.decomposition import Decomposition
 from stpeb.design.contrasts import contrast_weights, f_rows, named_expressions
 from stpeb.errors import InputError
 from stpeb.flame.design import VarianceGroup, variance_groups
-from stpeb.io.contrast_files import read_f_tests
+from stpeb.io.contrast_files import all_expressions, read_f_tests
 from stpeb.io.identities import in_order_of, is_id_column
 from stpeb.io.regressors import read_design, read_groups, read_labels
 from stpeb.io.tables import Table, is_number, read_table
 from stpeb.workflows import options
-from stpeb.workflows.fit.experiment import all_expressions, sized
 from stpeb.workflows.group import subjects
+from stpeb.workflows.group.cohort import Cohort
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +23,7 @@ class DesignRequest:
     """The options of `group` that make its design, as the user gave them."""
 
     design: Any = None
+    columns: Any = None
     subject_column: str | None = None
     groups: Any = None
     contrasts: Any = None
@@ -33,35 +33,40 @@ class DesignRequest:
 
 
 class GroupDesign:
-    """A design for the named ``inputs``.
+    """A design for the inputs of a cohort.
 
     Attributes
     ----------
     weights : each contrast's independent rows
     f_tests : the names of those that are F contrasts
+    rows : the text of each input's row of the table
     subjects : (inputs,), numbers from 0
     kinds : (inputs,), numbers of the variance groups, or with repeated measures of the visits in each
     """
 
-    def __init__(self, inputs: Sequence[str], request: DesignRequest, random_effects: bool, notes: list[str]) -> None:
-        options.needs("--design", **{"--subject-column": request.subject_column and request.design is None})
-        count, table, self.is_repeated = len(inputs), None, bool(request.subject_column)
+    def __init__(self, cohort: Cohort, request: DesignRequest, random_effects: bool) -> None:
+        inputs, files, notes = cohort.names, cohort.files, cohort.notes
+        if request.design is None:
+            options.needs("--design", **{"--subject-column": request.subject_column, "--columns": request.columns})
+            cohort.require_volumes_to_be_subjects(random_effects)
+        count, table, self.is_repeated, self.rows = len(inputs), None, bool(request.subject_column), list[str]()
         contrasts, f_contrasts = options.contrasts(request.contrasts), options.contrasts(request.f_contrasts)
         self.columns = {"mean": np.ones(count)}
         if request.design is not None:
-            table = sized(in_order_of(read_table(request.design, notes), inputs, notes), count, "input")
+            table = in_order_of(read_table(request.design, notes), files, notes).sized(count, "input")
+            self.rows = list(map(table.row_text, range(count)))
             if request.subject_column:
-                column = subjects.subject_column(table, request.subject_column)
-                self.subjects = subjects.numbered(read_labels(table, column))
-                table = replace(table, columns={name: own for name, own in table.columns.items() if name != column})
-            self.columns = _columns(table, [*contrasts.values(), *f_contrasts.values()], notes)
+                column = table.require(request.subject_column, "--subject-column")
+                self.subjects, table = subjects.numbered(read_labels(table, column)), table.without([column])
+            chosen = [name for name in options.words(request.columns) if name != request.subject_column]
+            self.columns = _columns(table, [*contrasts.values(), *f_contrasts.values()], chosen, notes)
         self.matrix = np.column_stack(list(self.columns.values()))
         self.model = Decomposition(self.matrix)
         self.dof = count - self.model.rank
         self._read_contrasts(request, contrasts, f_contrasts, notes)
         self._labels = ["1"] * count
         if request.groups is not None:
-            self._labels = read_groups(in_order_of(read_table(request.groups, notes), inputs, notes), count)
+            self._labels = read_groups(in_order_of(read_table(request.groups, notes), files, notes), count)
         self.groups: list[VarianceGroup] = []
         if self.is_repeated:
             self.kinds = subjects.visit_kinds(self.matrix, self.subjects, self._labels)
@@ -87,7 +92,7 @@ class GroupDesign:
         t_tests = {} if only_f else all_expressions(contrasts, file, names, notes)
         texts = [f"{name}={text}" for name, text in f_contrasts.items()]
         if request.f_contrast_file is not None:
-            rows = list(all_expressions(None, file, names, []).values())
+            rows = list(all_expressions({}, file, names, []).values())
             chosen = read_f_tests(request.f_contrast_file, len(rows), notes)
             texts += [f"F{k}={','.join(rows[i] for i in own)}" for k, own in enumerate(chosen, 1)]
         self.expressions = named_expressions([f"{name}={text}" for name, text in t_tests.items()] + texts)
@@ -107,13 +112,13 @@ class GroupDesign:
                 )
 
 
-def _columns(table: Table, wanted: list[str], notes: list[str]) -> dict[str, np.ndarray]:
+def _columns(table: Table, wanted: list[str], chosen: list[str], notes: list[str]) -> dict[str, np.ndarray]:
     count = len(table)
     for column in filter(is_id_column, list(table.columns)):  # subjects' numbers are labels, never a covariate
         if all(map(is_number, table.columns[column])):
             labels = [f"{column}_{label}" for label in read_labels(table, column)]
             table = replace(table, columns=table.columns | {column: labels})
-    columns = read_design(table, wanted, notes)
+    columns = read_design(table, wanted, notes, chosen)
     spanned = Decomposition(np.column_stack([np.zeros(count), *columns.values()]))
     if np.abs(spanned.residuals(np.ones(count))).max() > 1e-5:
         if table.fsl_header is not None:

@@ -1,11 +1,11 @@
 """Which of a group's inputs come from the same subject."""
 
-import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from stpeb.errors import InputError, warn
+from stpeb.errors import warn
+from stpeb.io import names
 from stpeb.io.identities import is_id_column
 from stpeb.io.regressors import read_labels
 from stpeb.io.tables import Table
@@ -17,16 +17,6 @@ def numbered(labels: Iterable[object]) -> np.ndarray:
     """A number from 0 for each distinct label, in the order in which they first appear."""
     numbers: dict[object, int] = {}
     return np.array([numbers.setdefault(label, len(numbers)) for label in labels])
-
-
-def subject_column(table: Table, name: str) -> str:
-    if (column := table.find(name)) is None:
-        raise InputError(f"{table.source} has no column '{name}'. Give --subject-column one of: {_listed(table)}.")
-    return column
-
-
-def _listed(table: Table) -> str:
-    return ", ".join(list(table.columns)[:30])
 
 
 def visit_kinds(matrix: np.ndarray, subjects: np.ndarray, variance_groups: Sequence[str]) -> np.ndarray:
@@ -63,12 +53,12 @@ def warn_of_repeats(table: Table | None, inputs: Sequence[str], modelled: np.nda
                 notes,
             )
             return
-    named = [re.findall("(?<![A-Za-z])sub-[A-Za-z0-9]+", name)[-1:] or [name] for name in inputs]
-    subjects = numbered(name for (name,) in named)
+    short = names.without_common_folder(inputs)
+    subjects = numbered(names.labels(name).get("sub", name) for name in short)
     if 0 < subjects.max() < len(inputs) - 1 and not np.array_equal(subjects, modelled):
-        (repeated,) = named[int(np.argmax(np.bincount(subjects)[subjects]))]
+        repeated = inputs[int(np.argmax(np.bincount(subjects)[subjects]))]
         warn(
-            f"The inputs repeat subjects, such as {repeated}, but are fitted as independent, which can multiply the "
-            f"false positives. {remedy} Or first combine each subject's inputs with --method fixed.",
+            f"The inputs repeat subjects, such as that of {repeated}, but are fitted as independent, which can "
+            f"multiply the false positives. {remedy} Or first combine each subject's inputs with --method fixed.",
             notes,
         )

@@ -1,0 +1,53 @@
+"""Results of `fit` or `group` as the inputs of a group."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stpeb.errors import InputError, listed, warn
+from stpeb.workflows.result import Result, load, pick_contrast
+
+
+def is_result(item: Any) -> bool:
+    is_path = isinstance(item, str | os.PathLike)
+    return isinstance(item, Result) or (is_path and (Path(item).is_dir() or Path(item).suffix == ".json"))
+
+
+class StoredInputs:
+    """One contrast of each result that has it. Dividing by ``divisors`` brings them all to one ``response_peak``."""
+
+    def __init__(self, items: Sequence[Any], contrast: str | None, notes: list[str]) -> None:
+        results = [(item, item if isinstance(item, Result) else load(item)) for item in items]
+        lacking = [item for item, result in results if contrast is not None and contrast not in result.maps]
+        if lacking and len(results) - len(lacking) >= 2:
+            warn(f"These have no contrast '{contrast}', and were left out: {listed(lacking)}.", notes)
+            results = [(item, result) for item, result in results if contrast in result.maps]
+        self.effects, self.variances, self.dof, self.backgrounds = [], [], [], []
+        units, asked, peaks, durations = {}, {}, [], {}
+        for item, result in results:
+            name = pick_contrast(result, contrast, "--input-contrast", item)
+            maps, about = result.maps[name], result.summary["contrasts"][name]
+            self.effects.append(maps["effect"])
+            self.variances.append(maps["variance"])
+            self.dof.append(maps.get("dof", result.summary["dof"]))
+            self.backgrounds.append(result.images["background"])
+            units[result.summary["units"]] = asked[about["expression"].replace(" ", "")] = item
+            peaks.append(about.get("response_peak"))
+            durations[peaks[-1]] = result.summary.get("unit_duration_s")
+        if len(asked) > 1:
+            each = "; ".join(f"{text} in {item}" for text, item in asked.items())
+            warn(f"The inputs hold different contrasts: {each}. Check that this is meant.", notes)
+        if len(units) > 1:
+            (one, first), (other, second) = list(units.items())[:2]
+            raise InputError(f"{first} is in {one}, but {second} is in {other}. Fit them with the same --scale.")
+        self.units: str = next(iter(units))
+        self.response_peak = float(np.median(peaks)) if all(peaks) else None
+        self.divisors = [peak / self.response_peak for peak in peaks] if self.response_peak else []
+        self.unit_duration_s: float | None = durations.get(self.response_peak)
+        if self.response_peak and max(peaks) > 1.01 * min(peaks):
+            notes.append("The inputs' modelled responses peak differently; effects are for the median peak.")
+        elif any(peaks) and not all(peaks):
+            warn("Some inputs were fitted from events and some from design tables, so their units may differ.", notes)
