@@ -42,6 +42,9 @@ class EventOptions:
     duration_s: float | None = None
 
 
+_DEFAULTS = EventOptions()
+
+
 def _with_durations(events: np.ndarray, source: object, given: EventOptions, notes: list[str]) -> np.ndarray:
     if (unknown := np.isnan(events[:, 1])).any() and given.duration_s is None:
         warn(
@@ -52,7 +55,7 @@ def _with_durations(events: np.ndarray, source: object, given: EventOptions, not
     return np.column_stack([events[:, 0], np.where(unknown, given.duration_s or 0, events[:, 1]), events[:, 2:]])
 
 
-def read_events(table: Table, notes: list[str], given: EventOptions) -> Events:
+def read_events(table: Table, notes: list[str], given: EventOptions = _DEFAULTS) -> Events:
     """A BIDS table. One with no rows stands for a run without events."""
     by, modulators = given.by, given.modulators
     onset, duration = table.find("onset"), table.find("duration")

@@ -68,7 +68,7 @@ class _Pairs:
             return in_order if wanted == offered else order
         both = [list(zip(*side, strict=True)) for side in ((wanted, image_words), (offered, file_words))]
         order = _matched(both[0], both[1], self.files)
-        if order is not None and (not self.kind.shareable or wanted != offered):
+        if order is not None and all(file_words) and (not self.kind.shareable or wanted != offered):
             return order
         for place in in_order:
             misplaced = file_words[place] != image_words[place] and file_words[place] in image_words

@@ -23,7 +23,7 @@ _SINGLE_PRECISION_Z = 50.0  # float32 loses the noise under effects of more stan
 _SINGLE_PRECISION_ENERGY = 1000.0  # and its rounding nears the white floor if an average tile's Σz² is larger
 _SAMPLED_TILES = 200
 _NOISE_TILE_IMAGES = 4000  # tiles × residual images that fix the noise's variances to about 0.01
-_METHOD = 2  # part of every checkpoint's key: raise it when a stage would now give another outcome
+_METHOD = 3  # part of every checkpoint's key: raise it when a stage would now give another outcome
 
 
 @dataclass(frozen=True, kw_only=True)

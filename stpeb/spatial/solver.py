@@ -69,8 +69,8 @@ def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, related: np.nda
         },
     }
     return SpatialFit(
-        unit * (prior.chance * mean + prior.offset),
-        unit**2 * (conditional + kass_steffey + prior.doubt + prior.chance * (1 - prior.chance) * mean**2),
+        unit * (mean + prior.offset),
+        unit**2 * (conditional + kass_steffey + prior.doubt + (1 - prior.chance) * mean**2),
         unit**2 * conditional,
         unit**2 * (prior_variance + np.square(prior.offset)),
         summary,

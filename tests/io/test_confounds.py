@@ -37,3 +37,12 @@ def test_the_earliest_names_and_bare_motion_files(tmp_path, rng):
         np.testing.assert_allclose(np.column_stack(list(chosen(source, "motion").values())), motion)
         with pytest.raises(InputError, match="no column 'white_matter'"):
             chosen(source, "wm-csf")
+
+
+@pytest.mark.parametrize(("name", "trans_x", "turn"), [("rp_a.txt", 0, 3), ("a_mcf.par", 3, 0), ("motion.1D", 4, 0)])
+def test_each_programs_order_of_motion_columns(tmp_path, name, trans_x, turn):
+    motion = np.zeros((6, 6))
+    motion[2:, trans_x], motion[4:, turn] = 0.3, np.degrees(0.02) if name.endswith("1D") else 0.02
+    np.savetxt(tmp_path / name, motion, header="roll pitch yaw dS dL dP" * name.endswith("1D"))
+    assert chosen(tmp_path / name, "trans_*")["trans_x"].tolist() == motion[:, trans_x].tolist()
+    assert list(chosen(tmp_path / name, "scrub")) == ["scrub_5"]

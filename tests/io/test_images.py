@@ -7,7 +7,7 @@ import pytest
 from stpeb import InputError
 from stpeb.io.images import Source, Space
 from stpeb.io.masks import GreyMatter
-from stpeb.io.timing import repetition_time
+from stpeb.io.timing import read_run
 
 
 @pytest.mark.parametrize(
@@ -32,9 +32,9 @@ def test_repetition_time(tmp_path, zoom, unit, sidecar, given, expected, noted):
     source, notes = Source(tmp_path / "bold.nii.gz", "image", []), []
     if expected is None:
         with pytest.raises(InputError, match="--tr"):
-            repetition_time(source, given, notes)
+            read_run(source, 3, given, None, notes)
     else:
-        assert repetition_time(source, given, notes) == expected
+        assert read_run(source, 3, given, None, notes).tr_s == expected
         assert bool(notes) == noted
 
 

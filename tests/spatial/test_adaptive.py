@@ -175,3 +175,12 @@ def test_what_a_psf_hides_widens_the_intervals(rng, sd, most):
     effect = noise + (point_spread(wide.grid, 8) @ truth.ravel()).reshape(truth.shape)[inner].ravel()
     _, fit = gallery.spatial_fit(grid, effect, residuals, wide.grey[inner], psf_fwhm_mm=(8, 8, 8))
     assert 0.85 <= covered(fit, truth[inner].ravel())[wide.grey[inner].ravel() > 0.5].mean() <= most
+
+
+def test_chance_peaks_of_smooth_noise_are_no_findings(rng):
+    grid, found = Grid(np.ones((18, 18, 14), bool), (3, 3, 3)), 0
+    for _ in range(12):
+        effect, *residuals = gallery.noise(grid, rng, 33, {14: 1})
+        _, fit = gallery.spatial_fit(grid, effect, residuals)
+        found += (fit.mean - np.sqrt(fit.prior_variance.mean()) > 1.645 * np.sqrt(fit.variance)).any()
+    assert found <= 1

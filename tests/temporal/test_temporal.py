@@ -5,9 +5,10 @@ import pytest
 from nilearn.glm.first_level import compute_regressor
 from scipy import fft, stats
 
+from stpeb.design import bases
 from stpeb.design.bases import response_basis
 from stpeb.design.matrix import Run, task_regressors
-from stpeb.temporal import bases, glm, serial
+from stpeb.temporal import glm, serial
 from stpeb.workflows.fit.experiment import DesignOptions
 from stpeb.workflows.fit.study import Study
 
@@ -22,7 +23,9 @@ def test_bases_match_spm(reference):
         shape = bases.hrf(np.arange(len(spm[key])) * step - delay)
         np.testing.assert_allclose(shape / shape.sum(), spm[key], atol=1e-12, rtol=0)
     np.testing.assert_allclose(bases.cosines(128, 16), spm["dct_128_16"], atol=1e-12, rtol=0)
-    np.testing.assert_allclose(bases.drift(128, 2, 128), spm["hpf_128scans_tr2_128s"], atol=1e-12, rtol=0)
+    np.testing.assert_allclose(
+        bases.drift(2.0 * np.arange(128), 2, 128), spm["hpf_128scans_tr2_128s"], atol=1e-12, rtol=0
+    )
 
 
 def test_regressors_match_nilearn():
@@ -35,7 +38,7 @@ def test_conditions_share_one_scale():
     events = {"a": np.array([[0.0, 0], [2, 0]]), "b": np.array([[0.0, 0]]), "c": np.array([[2.0, 0]])}
     columns, *_ = task_regressors([events], [Run(30, 1.0)])
     np.testing.assert_allclose(columns["a"], columns["b"] + columns["c"])
-    assert columns["b"].max() == pytest.approx(1)
+    assert columns["b"].max() == pytest.approx(bases.isolated_peak(0), rel=1e-3)
 
 
 def test_serial_fit_is_a_maximum_of_the_dense_restricted_likelihood(rng):

@@ -43,17 +43,18 @@ def test_a_groups_rows_go_to_the_inputs_that_they_name(rng, pattern, column, cel
     assert values(result, "effect", "gap").mean() == pytest.approx(2, abs=0.02)
 
 
-def test_an_input_without_a_row_and_scans_out_of_order_are_refused(rng):
+def test_an_input_without_a_row_is_refused_and_scans_take_the_tables_order(rng):
     files, kinds = people("sub-{}.nii", rng), ["a"] * 6 + ["b"] * 6
     with pytest.raises(InputError, match=r"no row for sub-12\.nii"):
         stpeb.group(files, design=pd.DataFrame({"subject": range(12), "kind": kinds}), contrasts="gap=b-a")
     table = pd.DataFrame({"file": [f"sub-{k}.nii" for k in range(1, 13)], "kind": kinds})
-    with pytest.raises(InputError, match="another order"):
-        stpeb.fit(files, design=table, contrasts="gap=b-a", **QUICK)
+    with pytest.warns(UserWarning, match="put in the order of"):
+        result = stpeb.fit(files, design=table, contrasts="gap=b-a", **QUICK)
+    assert values(result, "effect").mean() == pytest.approx(2, abs=0.02)
 
 
 def test_subjects_numbers_are_no_covariate(rng):
-    result = stpeb.group(people("s{}.nii", rng), design=pd.DataFrame({"subject": range(101, 125, 2)}), quiet=True)
+    result = stpeb.group(people("s{}5.nii", rng), design=pd.DataFrame({"subject": range(15, 135, 10)}), quiet=True)
     assert values(result, "effect", "mean").mean() == pytest.approx(10, abs=0.02)
 
 

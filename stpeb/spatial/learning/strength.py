@@ -120,7 +120,10 @@ class _LocalModel:
     def maximise(
         self, log_energy: np.ndarray, design: np.ndarray, regions: float
     ) -> tuple[float, np.ndarray, float, bool]:
-        """The posterior mode of the shift and of the prior's centre and slopes; the log likelihood there; and whether it was reached."""
+        """The posterior mode of the shift and of the prior's centre and slopes.
+
+        Also returns the log likelihood there, and whether the mode was reached.
+        """
         means = np.r_[_CENTRE, np.full(len(design) - 1, _SLOPE)]
         sds = np.r_[_CENTRE_SD, np.full(len(design) - 1, _SLOPE_SD)]
         weight, loudness_sd = regions / len(log_energy), self._null.loudness_sd

@@ -100,7 +100,7 @@ class Derivative:
         recover(folder, prefix)
         stored = read_json(path, []).get("bids") if path.is_file() and not self.overwrite else None
         # Earlier releases recorded less.
-        if stored and stored.items() <= about.items():
+        if stored and all(about.get(key) == value for key, value in stored.items()):
             self.say(f"{path} is up to date.")
             if self.report and not (folder / f"{prefix}report.html").exists():
                 load(path).save(folder, overwrite=True, prefix=prefix)

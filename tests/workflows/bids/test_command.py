@@ -99,11 +99,12 @@ def test_reruns_notice_edited_files_unlike_contrasts_and_a_killed_replacement(ro
     assert "-go for sub-01" in stpeb.bids(root, out, "group", overwrite=True, **options).failures["go"]
 
 
-def test_missing_runs_and_confounds_are_recorded(root, tmp_path, capsys):
+def test_missing_runs_and_confounds_are_warned_of(root, tmp_path):
     for path in root.glob("derivatives/fmriprep/sub-01/func/*"):
         if "run-2" in path.name or "confounds" in path.name:
             path.unlink()
-    stpeb.bids(root, tmp_path / "out", prior="voxelwise", report=False, jobs=2)
-    printed = capsys.readouterr().err
+    with pytest.warns(UserWarning) as caught:
+        stpeb.bids(root, tmp_path / "out", prior="voxelwise", report=False, jobs=2)
+    printed = " ".join(str(warning.message) for warning in caught)
     assert "sub-01 has no confounds table" in printed
     assert "sub-01_task-tap_run-2_events.tsv has no preprocessed scans" in printed

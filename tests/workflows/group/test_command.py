@@ -216,3 +216,28 @@ def test_pain_activates_insula_s2_and_cingulate(real_data, method):
     for box in boxes:
         assert values(result, "z")[box].max() > 4
         assert values(result, "clusterlogp")[box].max() > -np.log10(0.05)
+
+
+def test_variances_go_with_the_effects_that_they_name(arrays, tmp_path):
+    for k in range(COUNT):
+        for kind, data in zip(("cope", "varcope"), arrays, strict=True):
+            image(data[..., k]).to_filename(tmp_path / f"{kind}{k + 1}.nii")
+    effects = [tmp_path / f"cope{k + 1}.nii" for k in range(COUNT)]
+    with pytest.warns(UserWarning, match="paired with them by their names"):
+        result = stpeb.group(effects, variances=sorted(tmp_path.glob("var*")), prior="none", quiet=True)
+    np.testing.assert_allclose(values(result, "z"), values(group(*arrays), "z"), atol=1e-6)
+    assert result.summary["pairing"][1]["variance"].endswith("varcope2.nii")
+
+
+def test_volumes_that_are_not_subjects_and_copies_of_an_input(arrays, tmp_path):
+    names = [tmp_path / f"sub-{k}_betas.nii" for k in range(4)]
+    for name, data in zip(names, np.split(arrays[0], 4, axis=3), strict=True):
+        image(data).to_filename(name)
+    with pytest.raises(InputError, match=r"sub-0_betas\.nii has 3 volumes, and each would count as a subject"):
+        stpeb.group(names)
+    with pytest.warns(UserWarning, match=r"\(volume 13\) holds the same values as .*\(volume 2\)"):
+        group(arrays[0][..., [*range(COUNT), 1]])
+    statistics = image(arrays[0])
+    statistics.header.set_intent("z score")
+    with pytest.warns(UserWarning, match="test statistics, not effect sizes"):
+        stpeb.group(statistics, prior="none", quiet=True)
