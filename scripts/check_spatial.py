@@ -15,16 +15,16 @@ from scipy.sparse.linalg import LinearOperator, cg
 from threadpoolctl import threadpool_limits
 
 import stpeb
+from stpeb.cluster.runtime import Runtime
 from stpeb.operators.gaussian import correlation
 from stpeb.operators.grid import triple
+from stpeb.spatial.contrast import fit_contrast
 from stpeb.spatial.learning.prior import Prior, adaptive_prior
 from stpeb.spatial.model import NOISE, WHITE_FLOOR, Component
 from stpeb.spatial.regions import JointSolver
 from stpeb.spatial.results import SpatialFit
-from stpeb.spatial.runtime import Runtime
-from stpeb.spatial.setup import Settings, Setup
-from stpeb.spatial.solver import fit_contrast
-from stpeb.spatial.volume import Volume
+from stpeb.spatial.setup import NoiseImages, Settings, Setup, prepare
+from stpeb.spatial.tilings.volume.field import VolumeField
 from stpeb.workflows.demonstration import activations
 from stpeb.workflows.fit.experiment import DesignOptions
 from stpeb.workflows.fit.study import Study
@@ -40,15 +40,15 @@ class Problem:
 
     def fit(self, **settings: object) -> tuple[Setup, SpatialFit]:
         glm, grey = self.glm, self.study.grey and self.study.grey.volume
-        noise = {"mean_square": glm.mean_square, "dof": glm.dof, "residuals": glm.residuals}
-        setup = Setup(Runtime(), self.grid, Settings(**settings), **noise, level=glm.residual_level, grey=grey)
+        noise = NoiseImages(glm.mean_square, glm.dof, glm.residuals, glm.residual_level)
+        setup = prepare(Runtime(), self.grid, Settings(**settings), noise, grey)
         return setup, fit_contrast(setup, glm.effect[0], glm.variance[0])
 
 
 def unreduced_mean(setup: Setup, fit: SpatialFit, effect: np.ndarray) -> np.ndarray:
     """The exact posterior mean of every voxel, by conjugate gradients."""
     grid, sd = setup.grid, fit.weights[NOISE][setup.grid.mask]
-    volume = Volume(grid, setup.psf_fwhm_mm, fit.components, fit.weights)
+    volume = VolumeField(grid, setup.psf_fwhm_mm, fit.components, fit.weights)
     noise = [(c.variance, correlation(grid, c.fwhm_mm)) for c in volume.noise]
 
     def covariance(x: np.ndarray) -> np.ndarray:
@@ -96,7 +96,7 @@ def _told(truth: np.ndarray, width_mm: float, setup: Setup, *inputs: np.ndarray)
     learned = adaptive_prior(setup, *inputs)
     weights = {NOISE: learned.weights[NOISE], "truth": np.abs(truth) + 1e-3}
     one = {"standard_errors": np.zeros(1), "covariance": np.zeros((1, 1))}
-    known = {"noise": setup.noise, "doubt": 0.0, "set_aside": 0.0, "offset": 0.0, "offset_sd": 0.0}
+    known = {"noise": setup.noise, "doubt": 0.0, "chance": 1.0, "set_aside": 0.0, "offset": 0.0, "offset_sd": 0.0}
     return replace(learned, components=(Component("truth", triple(width_mm)),), weights=weights, **one, **known)
 
 
@@ -107,7 +107,7 @@ def oracle() -> None:
     noise_sd = np.sqrt(result.maps["task"]["variance"].get_fdata()[result.mask.get_fdata() > 0].mean())
     for width_mm in (4, 8, 16):
         told = partial(_told, activations(mni_anatomy()) / noise_sd, width_mm)
-        with mock.patch("stpeb.spatial.solver.adaptive_prior", told):
+        with mock.patch("stpeb.spatial.contrast.adaptive_prior", told):
             print(f"told, {width_mm} mm:", stpeb.demo(None, quiet=True).summary["simulation"], flush=True)
 
 

@@ -12,15 +12,15 @@ import pandas as pd
 from studies import DATA
 
 import stpeb
+from stpeb.geometry.volume import Volume
 from stpeb.operators.gaussian import correlated_draw
-from stpeb.operators.grid import Grid
 
 
 @dataclass(frozen=True)
 class Population:
     """``draw(subjects, rng)`` gives images (subjects, voxels) of noise, whose sd is about 1."""
 
-    grid: Grid
+    grid: Volume
     draw: Callable[[int, np.random.Generator], np.ndarray]
 
     def image(self, values: np.ndarray) -> nib.Nifti1Image:
@@ -38,7 +38,7 @@ class Population:
 
 def simulated(parts: dict[float, float], shape: tuple[int, int, int] = (24, 24, 18)) -> Population:
     """``parts`` are shares of the variance, by the FWHM of their correlation in mm. Voxels are 3 mm."""
-    grid = Grid(np.ones(shape, bool), (3.0, 3.0, 3.0))
+    grid = Volume(np.ones(shape, bool), (3.0, 3.0, 3.0))
 
     def draw(count: int, rng: np.random.Generator) -> np.ndarray:
         def one() -> np.ndarray:
@@ -61,7 +61,7 @@ def _with_random_signs(mask: nib.Nifti1Image, subjects: Callable[[np.random.Gene
             / np.median(images.std(axis=0))
         )
 
-    return Population(Grid(mask.get_fdata() > 0, tuple(nib.affines.voxel_sizes(mask.affine))), draw)
+    return Population(Volume(mask.get_fdata() > 0, tuple(nib.affines.voxel_sizes(mask.affine))), draw)
 
 
 @cache
@@ -95,7 +95,7 @@ POPULATIONS: dict[str, Callable[[], Population]] = {
 }
 
 
-def blobs(grid: Grid, rng: np.random.Generator, count: int = 4) -> np.ndarray:
+def blobs(grid: Volume, rng: np.random.Generator, count: int = 4) -> np.ndarray:
     """(voxels,): blobs of 10 to 20 mm and 1 to 2.5 sds of the noise, cut off at a tenth of their peak."""
     at, truth = grid.indices * grid.voxel_mm, np.zeros(grid.size)
     for centre in rng.choice(at, count):

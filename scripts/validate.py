@@ -17,7 +17,7 @@ from scipy import stats
 import stpeb
 from stpeb.design.bases import isolated_peak
 from stpeb.design.matrix import Run, task_regressors
-from stpeb.operators.grid import Grid
+from stpeb.geometry.volume import Volume
 from stpeb.workflows.simulate import mni_anatomy, simulate_pet
 
 GAMMA = 0.2
@@ -41,7 +41,7 @@ def sham(repeats: int = 3) -> Iterator[str]:
     yield f"Sham events: PPM > 0.95 at γ = {GAMMA} in {', '.join(f'{share:.3%}' for share in shares)} of voxels."
 
 
-def _blobs(grid: Grid, rng: np.random.Generator) -> np.ndarray:
+def _blobs(grid: Volume, rng: np.random.Generator) -> np.ndarray:
     """Twelve blobs of 6 to 18 mm and 1 to 4%, cut off at a tenth of their peak."""
     at, truth = np.argwhere(grid.mask) * grid.voxel_mm, np.zeros(grid.size)
     for centre, width, peak in zip(rng.choice(at, 12), rng.uniform(6, 18, 12), rng.uniform(1, 4, 12), strict=True):
@@ -50,13 +50,13 @@ def _blobs(grid: Grid, rng: np.random.Generator) -> np.ndarray:
     return truth
 
 
-def _localizer_grid() -> Grid:
+def _localizer_grid() -> Volume:
     with warnings.catch_warnings(action="ignore"):
         mask = stpeb.fit(**studies.localizer(), prior="voxelwise", quiet=True).mask
-    return Grid(mask.get_fdata() > 0, tuple(nib.affines.voxel_sizes(mask.affine)))
+    return Volume(mask.get_fdata() > 0, tuple(nib.affines.voxel_sizes(mask.affine)))
 
 
-def _responding(study: dict, grid: Grid, truth: np.ndarray) -> dict:
+def _responding(study: dict, grid: Volume, truth: np.ndarray) -> dict:
     """The study, with a response of ``truth`` (voxels,) percent to the sham condition."""
     image, events = study["images"], study["events"]
     times = {name: rows[["onset", "duration"]].to_numpy() for name, rows in events.groupby("trial_type")}
@@ -95,7 +95,7 @@ def _smoothed_glm(study: dict, mask: np.ndarray) -> np.ndarray:
     return stats.false_discovery_control(stats.norm.sf(model.compute_contrast("sham").get_fdata()[mask])) < 0.05
 
 
-def _balls(grid: Grid, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _balls(grid: Volume, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Labels of 36 balls of 6 to 12 mm radius that do not touch, and each voxel's share of its ball's radius."""
     at, labels, depth = grid.indices * grid.voxel_mm, np.zeros(grid.size, int), np.zeros(grid.size)
     while labels.max() < 36:

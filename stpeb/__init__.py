@@ -1,6 +1,6 @@
 """Spatiotemporal parametric empirical Bayes for PET and fMRI.
 
-The names in ``__all__`` are the public interface; the subpackages are private and may change.
+The names in ``__all__`` are the public interface; other subpackages are private and may change.
 """
 
 from importlib import import_module
@@ -10,7 +10,7 @@ from stpeb._version import __version__
 from stpeb.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
-    from stpeb import stats
+    from stpeb import operators, stats
     from stpeb.hierarchy.fitting import PebFit, RemlFit, peb, reml
     from stpeb.hierarchy.levels import Level
     from stpeb.workflows.bids.command import BidsResult, bids
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BidsResult", "ConvergenceWarning", "InputError", "Level", "PebFit", "RemlFit", "Result", "__version__",
-    "bids", "demo", "fit", "group", "load", "peb", "ppm", "reml", "stats",
+    "bids", "demo", "fit", "group", "load", "operators", "peb", "ppm", "reml", "stats",
 ]  # fmt: skip
 
 # Imported on first use, so that `stpeb --help` and Dask workers do not load what they never call.
@@ -39,8 +39,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "stats":
-        return import_module("stpeb.stats")
+    if name in ("operators", "stats"):
+        return import_module(f"stpeb.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'stpeb' has no attribute {name!r}")
     return getattr(import_module(f"stpeb.{_HOMES[name]}"), name)

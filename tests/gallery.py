@@ -5,13 +5,13 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
+from stpeb.cluster.runtime import Runtime
 from stpeb.design.bases import event_response
+from stpeb.geometry.volume import Volume
 from stpeb.io.images import Space
 from stpeb.operators.gaussian import correlated_draw
-from stpeb.operators.grid import Grid
-from stpeb.spatial.runtime import Runtime
-from stpeb.spatial.setup import Settings, Setup
-from stpeb.spatial.solver import fit_contrast
+from stpeb.spatial.contrast import fit_contrast
+from stpeb.spatial.setup import NoiseImages, Settings, prepare
 from stpeb.workflows.simulate import Anatomy, simulate_pet
 
 
@@ -23,7 +23,7 @@ def anatomy(shape, voxel_mm, rng, rounded=True):
     """An ellipsoid with ribbons of grey matter."""
     space = Space(shape, np.diag([*np.broadcast_to(voxel_mm, 3), 1.0]))
     radius = sum(((axis - (n - 1) / 2) / (n / 2)) ** 2 for axis, n in zip(np.indices(shape), shape, strict=True))
-    grid = Grid((radius < 1.3) | (not rounded), space.voxel_mm)
+    grid = Volume((radius < 1.3) | (not rounded), space.voxel_mm)
     return Anatomy(space, grid.mask, 1 / (1 + np.exp(-3 * correlated_draw(grid, 12, rng) - 1)))
 
 
@@ -37,8 +37,8 @@ def spatial_fit(grid, effect, residuals, grey=None, **settings):
     """The set-up and the fit for an effect whose noise is like ``residuals``."""
     residuals = np.array(residuals)
     variance = (residuals**2).mean(axis=0)
-    inputs = {"mean_square": variance, "dof": len(residuals), "residuals": residuals, "level": np.ones(grid.size)}
-    setup = Setup(Runtime(), grid, Settings(**settings), grey=grey, **inputs)
+    noise = NoiseImages(variance, len(residuals), residuals, np.ones(grid.size))
+    setup = prepare(Runtime(), grid, Settings(**settings), noise, grey)
     return setup, fit_contrast(setup, effect, variance)
 
 

@@ -15,13 +15,13 @@ import pytest
 
 import stpeb
 from stpeb.cli.main import main
+from stpeb.cluster.connecting import open_runtime
 from stpeb.hierarchy import fitting
-from stpeb.workflows.cluster import open_runtime
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 BLOCKS = {name: re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL) for name, text in PAGES.items()}
-LAYERS = "cli workflows io report spatial hierarchy temporal design flame operators core"
+LAYERS = "cli workflows io report spatial hierarchy temporal design flame cluster geometry operators core"
 
 
 def write_series(rng):

@@ -11,7 +11,7 @@ import stpeb
 from benchmarks.measure import cpu_seconds
 from stpeb.core import lapack
 from stpeb.operators.kronecker import apply_factors
-from stpeb.spatial.products import _expand
+from stpeb.spatial.tilings.volume.products import _expand
 
 
 def peb(_: Path, repeats: int) -> None:

@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster, get_task_stream
 
 from benchmarks import inputs
 from stpeb.cli.main import main
-from stpeb.spatial.graph import PooledLikelihood
+from stpeb.spatial.solver.graph import PooledLikelihood
 from stpeb.workflows.demonstration import activations
 from stpeb.workflows.simulate import mni_anatomy
 
@@ -19,7 +19,7 @@ def _timed(command: list[str], count: int) -> tuple[float, float, float]:
     """Wall seconds, seconds in tasks, and the most bytes of values that an EM step sends and gets back."""
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=count, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
-        client.run(lambda: __import__("stpeb.spatial.graph") and None)
+        client.run(lambda: __import__("stpeb.spatial.solver.graph") and None)
         plain, sizes = PooledLikelihood._total, []
 
         def total(likelihood: PooledLikelihood, *arguments: object, **constants: object) -> object:

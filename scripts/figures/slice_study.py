@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import stpeb
+from stpeb.geometry.volume import Volume
 from stpeb.io.images import Space
 from stpeb.operators.gaussian import point_spread
-from stpeb.operators.grid import Grid
 from stpeb.workflows.simulate import Anatomy, mni_anatomy, simulate_pet
 
 CENTRE_MM = (-36, 24, 12)
@@ -22,7 +22,7 @@ def spatial(figure: Figure, _: np.random.Generator) -> Iterator[str]:
     x, y, z = np.rint(np.linalg.solve(brain.space.affine, [*CENTRE_MM, 1])[:3]).astype(int) - (16, 16, 0)
     space = Space((32, 32, 1), brain.space.affine @ nib.affines.from_matvec(np.eye(3), [x, y, z]))
     head = Anatomy(space, np.ones(space.shape, bool), brain.grey[x : x + 32, y : y + 32, z : z + 1])
-    psf = point_spread(Grid(head.mask, space.voxel_mm), (8, 8, 0))
+    psf = point_spread(Volume(head.mask, space.voxel_mm), (8, 8, 0))
     noise_sd = np.linalg.norm(psf @ (np.arange(1024) == 16 * 32 + 16).astype(float))  # unit variance before the blur
     cases = {
         "Fig. 15": (0.5, "global"),

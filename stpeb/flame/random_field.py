@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import special
 
-from stpeb.operators.grid import Grid, Triple
+from stpeb.geometry.interface import Geometry
+from stpeb.operators.grid import Triple
 
 
-def kernel_fwhm(grid: Grid, residuals: np.ndarray, dof: int) -> Triple | None:
+def kernel_fwhm(grid: Geometry, residuals: np.ndarray, dof: int) -> Triple | None:
     """The FWHM in mm of the blur that would make white noise as smooth as the residuals (images, voxels).
 
     None if there are too few images to tell.
@@ -14,21 +15,19 @@ def kernel_fwhm(grid: Grid, residuals: np.ndarray, dof: int) -> Triple | None:
     images = min(len(residuals), dof)
     if images < 4:
         return None
-    unit = grid.cropped().unmask(residuals / np.maximum(np.linalg.norm(residuals, axis=0), 1e-30))
+    unit = np.ascontiguousarray((residuals / np.maximum(np.linalg.norm(residuals, axis=0), 1e-30)).T)
     widths = []
-    for axis, size in enumerate(grid.voxel_mm):
-        along, inside = np.moveaxis(unit, axis + 1, 1), np.moveaxis(grid.cropped().mask, axis, 0)
-        pairs = inside[1:] & inside[:-1]
-        r = np.einsum("i...,i...->...", along[:, 1:], along[:, :-1])[pairs].astype(float)
+    for first, second, size in grid.pairs():
+        r = np.einsum("vi,vi->v", unit[first], unit[second]).astype(float)
         # Olkin and Pratt's correction: a correlation over few images is biased towards 0.
         rho = np.clip((r * (1 + (1 - r**2) / (2 * (images - 3)))).mean() if len(r) else 0, 1e-3, 0.9999)
         widths.append(float(size * np.sqrt(-2 * np.log(2) / np.log(rho))))
     return widths[0], widths[1], widths[2]
 
 
-def cluster_log_p(sizes: np.ndarray, grid: Grid, fwhm_mm: Triple, threshold_z: float) -> np.ndarray:
+def cluster_log_p(sizes: np.ndarray, grid: Geometry, fwhm_mm: Triple, threshold_z: float) -> np.ndarray:
     """The log of the chance that any cluster above the threshold has this many voxels or more, with no effect."""
-    spanned, u = grid.extent > 1, threshold_z
+    spanned, u = grid.spanned, threshold_z
     d = int(spanned.sum())
     resels = grid.size * np.divide(grid.voxel_mm, fwhm_mm)[spanned].prod()
     density = (4 * np.log(2)) ** (d / 2) * (2 * np.pi) ** (-(d + 1) / 2) * np.exp(-(u**2) / 2)

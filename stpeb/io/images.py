@@ -18,6 +18,8 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 from scipy import ndimage
 
 from stpeb.errors import InputError, warn
+from stpeb.geometry.interface import Geometry
+from stpeb.geometry.volume import Volume
 from stpeb.operators.grid import Triple, triple
 
 ImageLike = str | os.PathLike | SpatialImage
@@ -56,6 +58,17 @@ class Space:
     @property
     def voxel_mm(self) -> Triple:
         return triple(nib.affines.voxel_sizes(self.affine))
+
+    def geometry(self, mask: np.ndarray) -> Geometry:
+        return Volume(mask, self.voxel_mm)
+
+    def positions_mm(self, indices: np.ndarray) -> np.ndarray:
+        """Of voxels (..., 3) of a whole image."""
+        return nib.affines.apply_affine(self.affine, indices)
+
+    def measure(self, indices: np.ndarray) -> dict[str, Any]:
+        """What a table says of the size of a cluster (voxels, 3)."""
+        return {"volume_mm3": len(indices) * abs(np.linalg.det(self.affine[:3, :3]))}
 
     def distance_mm(self, other: "Space") -> float:
         """The farthest that a corner voxel lies from its counterpart."""

@@ -21,12 +21,15 @@ def _separable(
 
 
 def point_spread(grid: Grid, fwhm_mm: float | Triple, *, source: Grid | None = None) -> Kronecker:
-    """P: Gaussian blur of unit mass, from the voxels of ``source`` (default: the grid's own)."""
+    """P: Gaussian blur of unit mass, from the voxels of ``source`` (default: the grid's own).
+
+    P = Px ⊗ Py ⊗ Pz, each a Gaussian of ``fwhm_mm`` (one width, or one an axis) that is cut at three sds.
+    """
     return _separable(psf_profile, grid, fwhm_mm, (source or grid).mask)
 
 
 def correlation(grid: Grid, fwhm_mm: float | Triple) -> Kronecker:
-    """D: Gaussian correlation between voxels, one half at a distance of FWHM / 2."""
+    """D: Gaussian correlation between voxels, 2^(−(2d / ``fwhm_mm``)²) at a distance of d mm."""
     return _separable(correlation_profile, grid, fwhm_mm, grid.mask)
 
 
@@ -36,7 +39,7 @@ def weighting(values: np.ndarray) -> LinearOperator:
 
 
 def prior_covariance(grid: Grid, weights: np.ndarray, fwhm_mm: float | Triple) -> LinearOperator:
-    """GDGᵀ."""
+    """GDGᵀ, where G has ``weights`` (voxels,) on its diagonal, and D is `correlation`."""
     g = weighting(weights)
     return g @ correlation(grid, fwhm_mm) @ g.T
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from stpeb.operators.factors import FWHM_PER_SIGMA
+from stpeb.operators.gaussian import LocalMean
 from stpeb.operators.grid import Grid
 
 _LEAST_CONDUCTANCE = 0.02
@@ -34,6 +35,7 @@ class GraphMean:
     def __init__(self, grid: Grid, grey: np.ndarray, fwhm_mm: float) -> None:
         import pyamg
 
+        self.mass = LocalMean(grid, fwhm_mm).mass
         self._conductance = np.maximum(grey.astype(float), _LEAST_CONDUCTANCE)
         matrix = screened_laplacian(grid, self._conductance, _LENGTH_PER_SIGMA * fwhm_mm / FWHM_PER_SIGMA)
         # Plain aggregation is the one hierarchy whose set-up draws nothing from the global `np.random`.

@@ -6,18 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
+from stpeb.cluster.runtime import task
 from stpeb.core.probability import cauchy_shrinkage
 from stpeb.core.sparse_factor import SparseFactor, cholmod
 from stpeb.errors import InputError
 from stpeb.operators.grid import triple
-from stpeb.spatial.graph import ModeSpace, Reduction
-from stpeb.spatial.joint import JointPosterior, bytes_needed
 from stpeb.spatial.model import NOISE, WHITE_FLOOR, Component
-from stpeb.spatial.modes import Basis
 from stpeb.spatial.results import SpatialFit
-from stpeb.spatial.runtime import task
 from stpeb.spatial.setup import Setup
-from stpeb.spatial.volume import Volume
+from stpeb.spatial.solver.graph import ModeSpace, Reduction
+from stpeb.spatial.solver.joint import JointPosterior
+from stpeb.spatial.tilings.choice import field_of
+from stpeb.spatial.tilings.interface import Field
+from stpeb.spatial.tilings.modes import Basis
 
 _TARGET_MODES, _FEWEST_A_TILE = 16_000, 10
 _MOST_MODES_FOR_SCIPY = 5_000
@@ -39,9 +40,9 @@ class JointSolver:
     """Its modes depend on the mask and the noise alone, so that the evidence of two priors can be compared."""
 
     def __init__(self, setup: Setup, memory_bytes: float) -> None:
-        self.setup, tiling = setup, setup.tiling
+        self.setup, tiling = setup, setup.reducer.tiling
         count = setup.settings.modes or max(_TARGET_MODES // tiling.count, _FEWEST_A_TILE)
-        count = min(count, setup.plan.modes)
+        count = min(count, setup.reducer.plan.modes)
         modes = int(np.minimum(tiling.split(np.ones(setup.grid.size, int)).sum(axis=1), count).sum())
         if modes > _MOST_MODES_FOR_SCIPY and cholmod() is None:
             raise InputError(
@@ -49,13 +50,12 @@ class JointSolver:
                 "SuiteSparse (libsuitesparse-dev on Debian) and stpeb's 'cholmod' extra, or use a smaller --mask."
             )
         widest = (Component("flat", triple(max(setup.widths))), *setup.noise)
-        if (needed := bytes_needed(tiling, widest, count)) > memory_bytes:
+        if (needed := tiling.joint_bytes(widest, count)) > memory_bytes:
             raise InputError(
                 f"--joint needs about {needed / 1e9:.3g} GB for {modes:,} modes, and {memory_bytes / 1e9:.3g} GB "
                 f"are available. Use a smaller --mask, or fewer than {count} --modes."
             )
-        side_mm = triple(tiling.shape * setup.grid.voxel_mm)
-        self.space = ModeSpace(setup.space.runtime, tiling, np.ones(setup.grid.size), side_mm, count)
+        self.space = ModeSpace(setup.reducer.runtime, tiling, np.ones(setup.grid.size), tiling.side_mm, count)
 
     def solve(
         self,
@@ -70,11 +70,11 @@ class JointSolver:
         """``regions`` are arrays of voxel numbers. Each of the first ``named`` may respond as a whole."""
         grid, runtime = self.setup.grid, self.space.runtime
         reduction = Reduction(self.space, effect[None], fit.weights[NOISE][grid.mask], np.float64)
-        volume = Volume(grid, self.setup.psf_fwhm_mm, fit.components, fit.weights)
+        field = field_of(grid, self.setup.psf_fwhm_mm, fit.components, fit.weights)
         # The factor cannot travel, so one task makes it and does all that needs it.
         lower = reduction.whole_matrix(fit.weights, fit.components, WHITE_FLOOR)
         offset = np.array([np.broadcast_to(image, grid.size) for image in (fit.offset, fit.offset_sd)])
-        inputs = map(runtime.put, (volume, effect - fit.set_aside, offset, tuple(regions)))
+        inputs = map(runtime.put, (field, effect - fit.set_aside, offset, tuple(regions)))
         whole = task(_solve, reduction.basis, lower, *inputs, named=named, gamma=gamma, draws=draws, keep=keep)
         return runtime.gather([whole], "Joint solution")[0]
 
@@ -108,7 +108,7 @@ class _Region:
 def _solve(
     basis: Basis,
     lower: sparse.csc_array,
-    volume: Volume,
+    field: Field,
     effect: np.ndarray,
     offset: np.ndarray,
     sets: Sequence[np.ndarray],
@@ -120,7 +120,7 @@ def _solve(
 ) -> JointFit:
     """``offset`` (2, voxels) is the mean and sd of what the effect has lost, and θ gets back."""
     factor, (offset_mean, offset_sd) = SparseFactor(lower), offset
-    joint = JointPosterior(basis, volume, factor, WHITE_FLOOR, effect)
+    joint = JointPosterior(basis, field, factor, WHITE_FLOOR, effect)
     regions = [_Region(joint, voxels, number < named) for number, voxels in enumerate(sets)]
     above, kept, rng = np.zeros(len(regions)), [], np.random.default_rng(1)
     for draw in joint.draws(draws if keep or regions else 0, np.random.default_rng(0)):

@@ -12,8 +12,7 @@ from stpeb.core.diagnostics import residual_checks
 from stpeb.core.scoring import Estimate
 from stpeb.core.stacking import stack_variances
 from stpeb.design.matrix import Design
-from stpeb.operators.gaussian import LocalMean
-from stpeb.operators.grid import Grid
+from stpeb.geometry.interface import Geometry
 from stpeb.temporal.abnormal import copied_runs, scan_variances
 from stpeb.temporal.responses import Responses, response_columns, response_directions, time_derivatives
 from stpeb.temporal.serial import fit_serial_correlation, spectra, to_cosines
@@ -59,7 +58,7 @@ class ClassicalFit:
 
 
 def fit_classical(
-    read: Callable[[np.ndarray], np.ndarray], grid: Grid, design: Design, contrasts: np.ndarray
+    read: Callable[[np.ndarray], np.ndarray], grid: Geometry, design: Design, contrasts: np.ndarray
 ) -> ClassicalFit:
     """Generalised least squares. ``read`` gives the series (scans, voxels) at Fortran-order voxel numbers."""
     voxels = np.flatnonzero(grid.mask.ravel("F"))
@@ -109,7 +108,7 @@ def fit_classical(
 
     linear = np.vstack([estimators, sampler, directions])
     out = np.empty((len(linear) + 1 + len(strict_folds) + len(folds), grid.size))
-    place = (np.cumsum(grid.mask) - 1).reshape(grid.shape).ravel("F")[voxels]
+    place = (np.cumsum(grid.mask) - 1).reshape(grid.mask.shape).ravel("F")[voxels]
     size = max(256, _BLOCK_VALUES // len(free))
     for start in range(0, len(voxels), size):
         white = whiten(read(voxels[start : start + size]))
@@ -170,14 +169,14 @@ def _residual_sampler(model: Decomposition, band: np.ndarray | None, count: int)
     return np.linalg.svd(model.residuals(seeds), full_matrices=False)[0][:, :count].T
 
 
-def _band_levels(grid: Grid, powers: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def _band_levels(grid: Geometry, powers: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """Each voxel's noise power in each band, over what the pooled serial correlation predicts.
 
     This is how serial correlation that differs between voxels enters an effect's variance. ``powers``
     (bands × folds, voxels) and ``expected`` (bands × folds,) have each band's folds together.
     """
     powers, expected = powers.reshape(-1, _FOLDS, grid.size), expected.reshape(-1, _FOLDS, 1)
-    pools = [LocalMean(grid, width * grid.spacing_mm) for width in _BAND_POOLING_VOXELS]
+    pools = [grid.local_mean(width * grid.spacing_mm) for width in _BAND_POOLING_VOXELS]
 
     def candidates(level: np.ndarray) -> np.ndarray:
         return np.maximum([level, *(pool(level) for pool in pools), np.full_like(level, level.mean())], 1e-3)

@@ -4,9 +4,8 @@ import numpy as np
 from scipy import special
 
 from stpeb.errors import warn
-from stpeb.operators.gaussian import point_spread
 from stpeb.operators.grid import Triple
-from stpeb.spatial.noise import pool_variance
+from stpeb.spatial.learning.noise import pool_variance
 from stpeb.workflows.effects import Effects
 from stpeb.workflows.maps import Posterior, position_mm
 
@@ -25,13 +24,17 @@ class PriorCheck:
         pooled, residuals = pool_variance(grid, effects.mean_square, effects.dof, effects.residuals, effects.level)
         self._effects, self._pooling = effects, 1 if effects.exact_variances else pooled / effects.mean_square
         self._limit = max(-special.ndtri(_LEVEL / 2 / grid.size), _MARGIN * np.median(np.abs(residuals).max(axis=1)))
-        self._psf = point_spread(grid.cropped(), psf_fwhm_mm)
+        self._psf_fwhm_mm = psf_fwhm_mm
+
+    def _blurred(self, values: np.ndarray) -> np.ndarray:
+        grid = self._effects.grid
+        return grid.blur(grid.unmask(values), self._psf_fwhm_mm)[grid.mask]
 
     def __call__(self, name: str, posterior: Posterior, notes: list[str]) -> None:
         """Count those voxels in the contrast's summary, and warn of any."""
         effects, mean = self._effects, posterior.maps["postmean"]
         effect, variance = effects.images[name]
-        fitted = (self._psf @ mean) / (self._psf @ np.ones(len(mean)))
+        fitted = self._blurred(mean) / self._blurred(np.ones(len(mean)))
         found = np.flatnonzero(np.sign(effect) * (effect - fitted) > self._limit * np.sqrt(variance * self._pooling))
         posterior.summary["voxels_against_prior"] = len(found)
         if len(found):

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import nibabel as nib
 import numpy as np
 
-from stpeb.core.clusters import clusters
 from stpeb.core.probability import exceedance, expected_false_share, t_exceedance, t_to_z
+from stpeb.geometry.interface import Geometry
 from stpeb.io.images import Space
-from stpeb.operators.grid import Grid
 from stpeb.spatial.results import SpatialFit
 
 CONFIDENT = 0.95
@@ -33,7 +32,7 @@ class Posterior(NamedTuple):
 
 
 def threshold(
-    mean: np.ndarray, sd: np.ndarray, gamma: float, grid: Grid, space: Space, dof: np.ndarray | None = None
+    mean: np.ndarray, sd: np.ndarray, gamma: float, grid: Geometry, space: Space, dof: np.ndarray | None = None
 ) -> Posterior:
     """The PPM of a normal posterior or, with ``dof``, of Student's t with the scale ``sd``."""
     ppm, log_odds = exceedance(mean, sd, gamma) if dof is None else t_exceedance(mean, sd, dof, gamma)
@@ -54,30 +53,24 @@ def threshold(
     return posterior
 
 
-def position_mm(voxel: int, grid: Grid, space: Space) -> np.ndarray:
-    return nib.affines.apply_affine(space.affine, grid.indices[voxel])
+def position_mm(voxel: int, grid: Geometry, space: Space) -> np.ndarray:
+    return space.positions_mm(grid.indices[voxel])
 
 
 def tabulate(
-    maps: dict[str, np.ndarray], probability: float, least: int, grid: Grid, space: Space, flat_prior: bool
+    maps: dict[str, np.ndarray], probability: float, least: int, grid: Geometry, space: Space, flat_prior: bool
 ) -> dict[str, Any]:
     """The clusters of at least ``least`` voxels whose PPM exceeds ``probability``, and that set's FDR.
 
     Under a flat prior the PPM is one minus an uncorrected p, which says nothing of the FDR.
     """
-    found = [voxels for voxels in clusters(grid.mask, maps["ppm"] > probability) if len(voxels) >= least]
-    rows, voxel_mm3 = [], abs(np.linalg.det(space.affine[:3, :3]))
+    found, rows = [voxels for voxels in grid.clusters(maps["ppm"] > probability) if len(voxels) >= least], []
     for number, voxels in enumerate(found, 1):
         peak = voxels[maps["logodds"][voxels].argmax()]
-        place = position_mm(peak, grid, space).round(3)
-        values = (
-            number,
-            len(voxels),
-            len(voxels) * voxel_mm3,
-            *place,
-            *(maps[s][peak] for s in ("postmean", "postsd", "ppm")),
-        )
-        rows.append(dict(zip(CLUSTER_COLUMNS, values, strict=True)))
+        x, y, z = position_mm(peak, grid, space).round(3)
+        row = {"cluster": number, "voxels": len(voxels), **space.measure(grid.indices[voxels])}
+        row |= {"x_mm": x, "y_mm": y, "z_mm": z, "postmean": maps["postmean"][peak], "postsd": maps["postsd"][peak]}
+        rows.append(row | {"probability": maps["ppm"][peak]})
     shown = maps["ppm"][np.concatenate([np.empty(0, int), *found])]
     return {
         "probability": probability,
@@ -88,7 +81,7 @@ def tabulate(
     }
 
 
-def posterior_maps(fit: SpatialFit, gamma: float | None, grid: Grid, space: Space) -> Posterior:
+def posterior_maps(fit: SpatialFit, gamma: float | None, grid: Geometry, space: Space) -> Posterior:
     """The posterior's maps and their summary. γ defaults to the root mean square of the prior sd."""
     prior_sd = float(np.sqrt(fit.prior_variance.mean()))
     maps, summary = threshold(fit.mean, np.sqrt(fit.variance), prior_sd if gamma is None else gamma, grid, space)
@@ -96,7 +89,7 @@ def posterior_maps(fit: SpatialFit, gamma: float | None, grid: Grid, space: Spac
 
 
 def as_images(
-    maps: dict[str, np.ndarray], grid: Grid, space: Space, dof: float | None = None, rows: int = 1
+    maps: dict[str, np.ndarray], grid: Geometry, space: Space, dof: float | None = None, rows: int = 1
 ) -> dict[str, nib.Nifti1Image]:
     """A map of shape (volumes, voxels) becomes a 4D image. ``dof`` and ``rows`` go in the headers of t and F."""
     images = {}

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from stpeb.io.images import Source
-from stpeb.operators.grid import Grid
 from stpeb.workflows import options
 from stpeb.workflows.maps import CONFIDENT, as_images, tabulate, threshold
 from stpeb.workflows.result import Result, load, pick_contrast, plain
@@ -37,7 +36,7 @@ def ppm(
     running = Running(None, None, None, None, "none", out, report, overwrite, quiet)
     running.protect([stored.maps[name]["effect"].get_filename()])
     mask = Source(stored.mask, "mask", [])
-    grid, before = Grid(mask.volume() > 0, mask.space.voxel_mm), stored.summary["contrasts"][name]
+    grid, before = mask.space.geometry(mask.volume() > 0), stored.summary["contrasts"][name]
 
     def values(stat: str) -> np.ndarray:
         return Source(stored.maps[name][stat], f"{stat} map", []).volume()[grid.mask].astype(float)

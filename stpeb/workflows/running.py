@@ -9,6 +9,8 @@ from typing import Any
 
 from dask.utils import parse_bytes
 
+from stpeb.cluster.connecting import open_runtime
+from stpeb.cluster.runtime import Runtime
 from stpeb.core.scoring import Estimate, Score
 from stpeb.errors import Alert, InputError
 from stpeb.flame.estimates import Estimates, Flipped, Noise
@@ -17,9 +19,7 @@ from stpeb.io.folders import SUMMARY, check_destination
 from stpeb.spatial.learning.prior import Prior
 from stpeb.spatial.model import Component
 from stpeb.spatial.results import SpatialFit
-from stpeb.spatial.runtime import Runtime
 from stpeb.workflows import options
-from stpeb.workflows.cluster import open_runtime
 from stpeb.workflows.result import Result
 
 STORED_CLASSES = (Component, Estimate, Estimates, Flipped, Noise, Prior, Score, SpatialFit)

@@ -6,10 +6,11 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
+from stpeb.geometry.volume import Volume
 from stpeb.io.images import Source, Space, resample
 from stpeb.io.masks import mni_grey_matter
 from stpeb.operators.gaussian import correlated_draw, point_spread
-from stpeb.operators.grid import Grid, triple
+from stpeb.operators.grid import triple
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +22,8 @@ class Anatomy:
     grey: np.ndarray
 
     @property
-    def grid(self) -> Grid:
-        return Grid(self.mask, self.space.voxel_mm)
+    def grid(self) -> Volume:
+        return Volume(self.mask, self.space.voxel_mm)
 
     def blob(self, centre_mm: tuple[float, float, float], fwhm_mm: float, peak: float) -> np.ndarray:
         """A Gaussian activation, confined to grey matter."""
@@ -61,7 +62,7 @@ def simulate_pet(
     """
     grid = anatomy.grid
     widths = psf_fwhm_mm * (np.array(grid.shape) > 1)
-    everywhere = Grid(np.ones(grid.shape, bool), grid.voxel_mm)
+    everywhere = Volume(np.ones(grid.shape, bool), grid.voxel_mm)
     psf = point_spread(everywhere, triple(widths))
     flow = 20 * anatomy.mask + 40 * anatomy.grey
     rest, change = ((psf @ volume.ravel()).reshape(grid.shape) for volume in (flow, effect))

@@ -4,22 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 from dask.delayed import delayed
 
-from stpeb.core.clusters import clusters
+from stpeb.cluster.runtime import Runtime
 from stpeb.core.scoring import nonzero_variances
 from stpeb.errors import InputError, warn
+from stpeb.geometry.volume import Volume
 from stpeb.hierarchy.voxelwise import pooled_prior, shrink
 from stpeb.operators.grid import triple
-from stpeb.spatial.global_modes import GlobalModes
+from stpeb.spatial.contrast import fit_contrast
 from stpeb.spatial.model import NOISE, Component
 from stpeb.spatial.regions import JointSolver
 from stpeb.spatial.results import SpatialFit, describe
-from stpeb.spatial.runtime import Runtime
-from stpeb.spatial.setup import Settings, Setup
-from stpeb.spatial.solver import fit_contrast
+from stpeb.spatial.setup import Settings, Setup, prepare
+from stpeb.spatial.solver.global_modes import GlobalModes
 from stpeb.workflows import options
 from stpeb.workflows.conflict import PriorCheck
 from stpeb.workflows.effects import Effects
@@ -86,17 +85,7 @@ def fit_local(
     joint: JointRequest | None = None,
 ) -> tuple[dict[str, Posterior], dict[str, Any]]:
     """Each contrast's posterior, and the summary of the noise."""
-    setup = Setup(
-        runtime,
-        effects.grid,
-        settings,
-        mean_square=effects.mean_square,
-        dof=effects.dof,
-        residuals=effects.residuals,
-        level=effects.level,
-        grey=effects.grey,
-        label=effects.noise_label,
-    )
+    setup = prepare(runtime, effects.grid, settings, effects.noise, effects.grey, effects.noise_label)
     solver = joint and JointSolver(setup, runtime.memory_bytes())
     posteriors, check = {}, None if settings.adaptive else PriorCheck(effects, setup.psf_fwhm_mm)
     for name in effects.images:
@@ -112,13 +101,13 @@ def fit_local(
 def _fit_contrast(setup: Setup, effects: Effects, name: str) -> SpatialFit:
     (effect, variance), index = effects.images[name], list(effects.images).index(name)
     if effects.exact_variances:
-        variance = variance / setup.pooling
+        variance = variance / setup.residuals.pooling
     if effects.responses is None or effects.misfit is None or not setup.settings.adaptive:
         return fit_contrast(setup, effect, variance, name)
     # Misfit lies just where the signal does. Taken for noise it would erase that signal, so it only adds doubt.
     misfit = variance * effects.misfit[index]
-    noise_sd = np.sqrt((variance - misfit) * setup.pooling)
-    residual_sd = np.sqrt(effects.mean_square * effects.level * setup.pooling)
+    noise_sd = np.sqrt((variance - misfit) * setup.residuals.pooling)
+    residual_sd = np.sqrt(effects.mean_square * effects.level * setup.residuals.pooling)
     related = effects.responses.apart_from(index, effect / noise_sd, residual_sd)
     fit = fit_contrast(setup, effect, variance - misfit, name, related)
     kept = fit.prior_variance / (fit.prior_variance + noise_sd**2)
@@ -131,7 +120,7 @@ def _add_joint(
     mask, (effect, _) = effects.grid.mask, effects.images[name]
     labels = np.zeros(len(effect), int) if request.labels is None else request.labels[mask]
     present = np.unique(labels[labels != 0]).tolist()
-    found = clusters(mask, posterior.maps["ppm"] > CONFIDENT)[:_JOINT_CLUSTERS]
+    found = effects.grid.clusters(posterior.maps["ppm"] > CONFIDENT)[:_JOINT_CLUSTERS]
     sets: Sequence[np.ndarray] = [*(np.flatnonzero(labels == label) for label in present), *found]
     draws = request.draws or _DRAWS
     named = len(present) if solver.setup.settings.adaptive else 0
@@ -142,7 +131,7 @@ def _add_joint(
         row["unshrunk_se"] = np.sqrt(np.mean(noise[:, voxels].mean(axis=1) ** 2))
         row["unshrunk_dof"] = len(noise)
     peaks = np.argwhere(mask)[[voxels[posterior.maps["logodds"][voxels].argmax()] for voxels in found]]
-    positions = nib.affines.apply_affine(effects.space.affine, peaks)
+    positions = effects.space.positions_mm(peaks)
     regions, rest = joint.regions[: len(present)], joint.regions[len(present) :]
     posterior.summary["joint"] = {
         "log_evidence": joint.log_evidence,
@@ -181,6 +170,7 @@ def fit_global(
     runtime: Runtime, effects: Effects, settings: Settings, gamma: float | None, notes: list[str]
 ) -> dict[str, Posterior]:
     grid = effects.grid
+    assert isinstance(grid, Volume)
     grey = np.ones(grid.size) if effects.grey is None else effects.grey[grid.mask]
     (width,) = settings.prior_fwhm_mm or (_PAPER_FWHM_MM,)
     psf = triple(np.array(settings.psf_fwhm_mm) * (np.array(grid.shape) > 1))

@@ -8,14 +8,14 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import stpeb
-from stpeb.core.clusters import clusters
 from stpeb.core.probability import f_to_z, log_fdr, t_to_z
 from stpeb.flame.bidet import fit_student
 from stpeb.flame.integrated import Trace, own_effects
 from stpeb.flame.mixed import Inputs
 from stpeb.flame.random_field import cluster_log_p, kernel_fwhm
+from stpeb.geometry.clusters import clusters
+from stpeb.geometry.volume import Volume
 from stpeb.operators.gaussian import correlated_draw
-from stpeb.operators.grid import Grid
 
 seeds = st.integers(0, 9999)
 
@@ -253,7 +253,7 @@ def test_fdr_and_f_tails_match_scipy_and_stay_finite(seed):
 
 @pytest.mark.parametrize("shape", [(32, 32, 24), (96, 96, 1)])
 def test_cluster_p_holds_its_level_on_gaussian_fields(rng, shape):
-    grid = Grid(np.ones(shape, bool), (2.0, 2.0, 2.0))
+    grid = Volume(np.ones(shape, bool), (2.0, 2.0, 2.0))
     fields = np.array([correlated_draw(grid, 8 * np.sqrt(2), rng).ravel() for _ in range(400)])
     fwhm = kernel_fwhm(grid, fields[:8], 8)
     assert_allclose(fwhm[:2], 8, rtol=0.06)

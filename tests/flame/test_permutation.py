@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg
 
-from stpeb.core.clusters import clusters, largest_clusters, later_neighbours
 from stpeb.core.decomposition import Decomposition, inverse_quadratic
 from stpeb.flame.design import variance_groups
 from stpeb.flame.estimates import Block
 from stpeb.flame.methods import IndependentInputs
 from stpeb.flame.permutation import Flips
 from stpeb.flame.repeated import RepeatedMeasures
+from stpeb.geometry.clusters import clusters, largest_clusters, later_neighbours
 
 seeds = st.integers(0, 9999)
 THRESHOLD = 1.0
@@ -103,7 +103,7 @@ def test_the_largest_clusters_of_packed_maps(seed, shape, density):
     mask = rng.random(shape) < 0.8
     maps = rng.random((16, mask.sum())) < density
     expected = [max(map(len, clusters(mask, one)), default=0) for one in maps]
-    assert largest_clusters(later_neighbours(mask), np.packbits(maps, axis=0)).tolist() == expected
+    assert largest_clusters(later_neighbours(mask), np.ones(mask.sum()), np.packbits(maps, axis=0)).tolist() == expected
 
 
 @given(seeds, st.integers(1, 5))

@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from stpeb.core.probability import cauchy_shrinkage
+from stpeb.geometry.volume import Volume
 from stpeb.operators.gaussian import LocalMean, point_spread
-from stpeb.operators.grid import Grid
 from stpeb.operators.pooling import GraphMean
 from stpeb.spatial.learning.bands import Bands
+from stpeb.spatial.learning.noise import pool_variance
 from stpeb.spatial.learning.null import LogRatio
 from stpeb.spatial.learning.shared_noise import SharedNoise
-from stpeb.spatial.noise import pool_variance
 
 ROUGH, MIXED, SMOOTH = {0: 1}, {0: 0.5, 6: 0.4, 30: 0.1}, {12: 1}
 
@@ -31,7 +31,7 @@ def confident(fit):
 @pytest.mark.parametrize("parts", [ROUGH, MIXED, SMOOTH], ids=["rough", "mixed", "smooth"])
 @pytest.mark.parametrize("images", [7, 30])
 def test_noise_of_any_loudness_and_offset_gives_no_confident_voxel(rng, parts, images):
-    grid, found = Grid(np.ones((18, 18, 12), bool), (3, 3, 3)), 0
+    grid, found = Volume(np.ones((18, 18, 12), bool), (3, 3, 3)), 0
     for _ in range(5):
         draws = gallery.noise(grid, rng, images + 1, parts) + 0.3 * rng.standard_normal((images + 1, 1))
         noise, *residuals = draws * np.exp(0.1 * rng.standard_normal((images + 1, 1)))
@@ -52,7 +52,7 @@ def test_a_focal_effect_survives_a_quiet_or_a_loud_image(rng, loudness):
 
 
 def test_a_pattern_that_the_residuals_share_is_removed(rng):
-    grid = Grid(np.ones((20, 20, 12), bool), (3, 3, 3))
+    grid = Volume(np.ones((20, 20, 12), bool), (3, 3, 3))
     pattern = gallery.noise(grid, rng, 1, {0: 0.5, 15: 0.5})[0]
     residuals = gallery.noise(grid, rng, 12, ROUGH) + np.outer(rng.standard_normal(12), pattern)
     shared = SharedNoise(Bands(grid, (4, 8, 16), (3, 3, 3), (0, 0, 0)), residuals.astype(np.float32), np.zeros(12))
@@ -63,7 +63,7 @@ def test_a_pattern_that_the_residuals_share_is_removed(rng):
 @pytest.mark.parametrize("shape", [(2, 1, 1), (3, 3, 1), (40, 1, 1), (3, 3, 3)])
 @pytest.mark.parametrize("images", [2, 12])
 def test_a_tiny_mask_gives_finite_maps_and_keeps_a_clear_effect(rng, shape, images):
-    grid = Grid(np.ones(shape, bool), (3, 3, 3))
+    grid = Volume(np.ones(shape, bool), (3, 3, 3))
     noise, *residuals = gallery.noise(grid, rng, images + 1, ROUGH)
     _, fit = gallery.spatial_fit(grid, 40 + noise, residuals)
     assert np.isfinite(fit.variance).all() and (fit.variance > 0).all()
@@ -73,7 +73,7 @@ def test_a_tiny_mask_gives_finite_maps_and_keeps_a_clear_effect(rng, shape, imag
 @given(st.integers(0, 999), st.lists(st.floats(0, 30), min_size=1, max_size=4, unique=True))
 def test_bands_add_up_to_the_image(seed, widths):
     rng = np.random.default_rng(seed)
-    grid = Grid(rng.random((7, 6, 5)) < 0.7, (2, 3, 4))
+    grid = Volume(rng.random((7, 6, 5)) < 0.7, (2, 3, 4))
     image = rng.standard_normal(grid.size)
     bands = Bands(grid, tuple(sorted(widths)), (4, 4, 4), (0, 0, 0)).split(image)
     np.testing.assert_allclose(bands.sum(axis=0), image, atol=1e-5)
@@ -140,7 +140,7 @@ def test_a_uniform_brains_intervals_are_not_too_wide(rng, exponent):
 
 @pytest.mark.parametrize("psf_mm", [(0, 0, 0), (6, 8, 10)])
 def test_the_psf_is_recovered_from_the_residuals(rng, psf_mm):
-    grid = Grid(np.ones((16, 14, 10), bool), (2, 3, 4))
+    grid = Volume(np.ones((16, 14, 10), bool), (2, 3, 4))
     noise, *residuals = gallery.noise(grid, rng, 17, {tuple(np.sqrt(2) * np.array(psf_mm)): 1})
     setup, _ = gallery.spatial_fit(grid, noise, residuals, psf_fwhm_mm=None, adaptive=False, modes=6)
     np.testing.assert_allclose(setup.psf_fwhm_mm, psf_mm, rtol=0.1)
@@ -149,7 +149,7 @@ def test_the_psf_is_recovered_from_the_residuals(rng, psf_mm):
 @pytest.mark.parametrize("dof", [4, 8, 14])
 @pytest.mark.parametrize("unevenness", [0, 0.7])
 def test_new_noise_over_the_pooled_variance_has_unit_variance(rng, dof, unevenness):
-    grid = Grid(np.ones((36, 36, 30), bool), (3, 3, 3))
+    grid = Volume(np.ones((36, 36, 30), bool), (3, 3, 3))
     variance = np.exp(unevenness * gallery.noise(grid, rng, 1, {6: 1})[0])
     residuals = np.sqrt(variance) * rng.standard_normal((dof, grid.size))
     pooled, _ = pool_variance(grid, (residuals**2).mean(axis=0), dof, residuals, np.ones(grid.size))
@@ -157,7 +157,7 @@ def test_new_noise_over_the_pooled_variance_has_unit_variance(rng, dof, unevenne
 
 
 def test_graph_pooling_keeps_to_its_bank_of_a_sulcus():
-    grid = Grid(np.ones((21, 12, 12), bool), (2, 2, 2))
+    grid = Volume(np.ones((21, 12, 12), bool), (2, 2, 2))
     x = np.argwhere(grid.mask)[:, 0]
     state = np.random.get_state()[1].copy()  # noqa: NPY002
     pool = GraphMean(grid, 1.0 * (x != 10), 10)
@@ -170,7 +170,7 @@ def test_graph_pooling_keeps_to_its_bank_of_a_sulcus():
 def test_what_a_psf_hides_widens_the_intervals(rng, sd, most):
     # The head is larger than the image, as a real one is.
     wide, inner = gallery.anatomy((54, 54, 44), 2, rng, rounded=False), np.s_[5:-5, 5:-5, 5:-5]
-    grid, truth = Grid(wide.mask[inner], (2, 2, 2)), wide.prior_draw(4, sd, rng)
+    grid, truth = Volume(wide.mask[inner], (2, 2, 2)), wide.prior_draw(4, sd, rng)
     noise, *residuals = gallery.noise(grid, rng, 15, {11.3: 1})
     effect = noise + (point_spread(wide.grid, 8) @ truth.ravel()).reshape(truth.shape)[inner].ravel()
     _, fit = gallery.spatial_fit(grid, effect, residuals, wide.grey[inner], psf_fwhm_mm=(8, 8, 8))
@@ -178,7 +178,7 @@ def test_what_a_psf_hides_widens_the_intervals(rng, sd, most):
 
 
 def test_chance_peaks_of_smooth_noise_are_no_findings(rng):
-    grid, found = Grid(np.ones((18, 18, 14), bool), (3, 3, 3)), 0
+    grid, found = Volume(np.ones((18, 18, 14), bool), (3, 3, 3)), 0
     for _ in range(12):
         effect, *residuals = gallery.noise(grid, rng, 33, {14: 1})
         _, fit = gallery.spatial_fit(grid, effect, residuals)

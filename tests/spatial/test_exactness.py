@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stpeb.operators.grid import Grid
-from stpeb.spatial.global_modes import GlobalModes
-from stpeb.spatial.graph import ModeSpace, Reduction
+from stpeb.cluster.runtime import Runtime
+from stpeb.geometry.volume import Volume
 from stpeb.spatial.model import NOISE, WHITE_FLOOR, Component
-from stpeb.spatial.runtime import Runtime
-from stpeb.spatial.tiles import Tiling
+from stpeb.spatial.solver.global_modes import GlobalModes
+from stpeb.spatial.solver.graph import ModeSpace, Reduction
+from stpeb.spatial.tilings.volume.tiling import VolumeTiling
 
 
 def variances(part):
@@ -32,7 +32,7 @@ def test_all_modes_in_one_window_give_the_dense_solution(rng, psf_mm, tile_mm):
     )
 
     standard = dense.SpatialModel(grid, psf_mm, {NOISE: np.ones(grid.shape)})
-    draws, floor = setup.residuals.astype(float), standard.white(WHITE_FLOOR)
+    draws, floor = setup.residuals.images.astype(float), standard.white(WHITE_FLOOR)
     parts = [standard.in_data(c) for c in setup.noise]
     mu, _ = dense.maximise(floor, parts, draws.T @ draws / 12 + floor, 12, np.full(len(parts), 0.2))
     np.testing.assert_allclose(variances(setup.summary), mu, atol=1e-6)
@@ -97,7 +97,7 @@ def test_default_windows_are_close_to_the_exact_posterior(rng, case, adaptive):
     blur = dense.psf(np.argwhere(grid.mask), np.argwhere(np.ones(shape)), grid.voxel_mm, blur_mm)
     effect = blur @ truth.ravel() + noise
     setup, fit = gallery.spatial_fit(grid, effect, residuals, head.grey, psf_fwhm_mm=(psf_mm,) * 3, adaptive=adaptive)
-    assert (setup.tiling.lattice > 3).sum() >= 2
+    assert (setup.reducer.tiling.lattice > 3).sum() >= 2
 
     model = dense.SpatialModel(grid, setup.psf_fwhm_mm, fit.weights)
     mean, covariance = model.posterior(effect - fit.set_aside, [c for c in fit.components if c.variance], WHITE_FLOOR)
@@ -107,7 +107,9 @@ def test_default_windows_are_close_to_the_exact_posterior(rng, case, adaptive):
     assert np.abs(sd / exact_sd - 1).mean() <= 0.05
     assert (sd >= exact_sd * (1 - 1e-3)).all()
     for ours, exact in ((fit.mean, mean), (sd, exact_sd)):
-        assert seam_ratio(grid, setup.tiling.shape, ours) <= 1.1 * seam_ratio(grid, setup.tiling.shape, exact)
+        assert seam_ratio(grid, setup.reducer.tiling.shape, ours) <= 1.1 * seam_ratio(
+            grid, setup.reducer.tiling.shape, exact
+        )
 
 
 sizes = st.tuples(st.integers(1, 7), st.integers(1, 7), st.integers(1, 5))
@@ -119,10 +121,10 @@ def test_each_tile_has_the_exact_posterior_given_its_windows_modes(shape, tile, 
     rng = np.random.default_rng(seed)
     mask = rng.random(shape) < 0.8
     mask.flat[0] = True
-    grid, psf = Grid(mask, (2, 3, 2.5)), (psf_mm,) * 3
+    grid, psf = Volume(mask, (2, 3, 2.5)), (psf_mm,) * 3
     weights = {NOISE: 1 + rng.random(shape), "grey": rng.random(shape)}
     components = (Component("grey", (4, 5, 6), 2), Component("grey", (9, 9, 9)), Component(NOISE, (5, 5, 5)))
-    tiling, sd, effect = Tiling(grid, tile, psf), weights[NOISE][mask], rng.standard_normal(grid.size)
+    tiling, sd, effect = VolumeTiling(grid, tile, psf), weights[NOISE][mask], rng.standard_normal(grid.size)
     counts = tuple(min(n, tiling.voxels) for n in (face + 3, face, max(face - 1, 1), 1))
     reduction = Reduction(ModeSpace(Runtime(), tiling, 1 / sd, (6, 6, 6), counts[0]), effect[None], sd, np.float64)
     moments = reduction.posterior(weights, components, floor=0.01, counts=counts, label="")
@@ -152,7 +154,7 @@ def test_single_precision_changes_nothing_that_matters(rng, strength):
         options = {"psf_fwhm_mm": (8, 8, 8), "double_precision": double, "adaptive": False}
         setup, fit = gallery.spatial_fit(head.grid, effect, residuals, head.grey, **options)
         fits.append(fit)
-        is_single = setup.reduce(effect[None], np.ones(len(effect))).dtype == np.float32
+        is_single = setup.reducer.reduce(effect[None], np.ones(len(effect))).dtype == np.float32
         assert is_single == (strength < 10 and not double)
     assert (np.abs(fits[0].mean - fits[1].mean) / np.sqrt(fits[1].variance)).max() < 0.2
     np.testing.assert_allclose(np.sqrt(fits[0].variance), np.sqrt(fits[1].variance), rtol=0.05)

@@ -12,11 +12,11 @@ import pytest
 from scipy import linalg, sparse, stats
 
 import stpeb
+from stpeb.cluster.runtime import Runtime
 from stpeb.core import sparse_factor
 from stpeb.core.probability import cauchy_shrinkage
 from stpeb.spatial import regions
 from stpeb.spatial.model import WHITE_FLOOR
-from stpeb.spatial.runtime import Runtime
 from stpeb.workflows.simulate import simulate_pet
 
 

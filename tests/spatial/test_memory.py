@@ -10,17 +10,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stpeb
-from stpeb.operators.grid import Grid
-from stpeb.spatial import graph
-from stpeb.spatial.memory import columns
-from stpeb.spatial.runtime import Runtime, task
-from stpeb.spatial.tiles import Tiling
+from stpeb.cluster.runtime import Runtime, task
+from stpeb.geometry.volume import Volume
+from stpeb.spatial.tilings.volume.tiling import VolumeTiling
 
 
 @given(st.integers(0, 99), st.integers(1, 300))
 def test_columns_hold_each_tile_once_with_all_its_neighbours(seed, most):
-    tiling = Tiling(Grid(np.random.default_rng(seed).random((15, 12, 6)) < 0.2, (2, 2, 2)), (2, 2, 2), (0, 0, 0))
-    found = columns(tiling, most)
+    tiling = VolumeTiling(
+        Volume(np.random.default_rng(seed).random((15, 12, 6)) < 0.2, (2, 2, 2)), (2, 2, 2), (0, 0, 0)
+    )
+    found = tiling.columns(most)
     assert sorted(np.concatenate([own for own, _ in found])) == list(range(tiling.count))
     for own, near in found:
         assert set(tiling.neighbours(own, tiling.box((-1, -1, -1), (1, 1, 1)).offsets).flat) <= {*near, tiling.count}
@@ -30,7 +30,8 @@ def test_columns_hold_each_tile_once_with_all_its_neighbours(seed, most):
 def test_neither_columns_nor_other_contrasts_change_the_maps(rng, monkeypatch):
     scans, events = gallery.fmri(np.pad(np.ones((4, 4, 4)), ((8, 8), (8, 8), (2, 2))), rng)
     whole = stpeb.fit(scans, events=events, contrasts="go", quiet=True)
-    monkeypatch.setattr(graph, "columns", lambda tiling, _: columns(tiling, 30))
+    columns = VolumeTiling.columns
+    monkeypatch.setattr(VolumeTiling, "columns", lambda tiling, _: columns(tiling, 30))
     cut = stpeb.fit(scans, events=events, contrasts=["constant", "go"], quiet=True)
     for stat in ("postmean", "postsd"):
         np.testing.assert_allclose(values(cut, stat, "go"), values(whole, stat), atol=1e-4)

@@ -24,7 +24,7 @@ from gallery import values
 
 import stpeb
 from stpeb import InputError
-from stpeb.workflows.cluster import open_runtime
+from stpeb.cluster.connecting import open_runtime
 
 # Run by a worker as it starts. The first worker to call one of these functions is killed in it.
 KILLER = """

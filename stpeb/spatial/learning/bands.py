@@ -7,12 +7,10 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from stpeb.operators.gaussian import LocalMean, point_spread
-from stpeb.operators.grid import Grid, Triple, triple
-from stpeb.operators.pooling import GraphMean
+from stpeb.geometry.interface import Geometry
+from stpeb.operators.grid import Triple, triple
 from stpeb.spatial.model import Component
-from stpeb.spatial.noise import overall_fwhm
-from stpeb.spatial.volume import Volume
+from stpeb.spatial.tilings.choice import field_of
 
 _CUT = 0.6  # a band ends at this share of the next band's width
 _POOLING = 1.4  # energy is pooled over this many times the finest detail that noise and signal have together
@@ -35,7 +33,7 @@ class Bands:
 
     def __init__(
         self,
-        grid: Grid,
+        grid: Geometry,
         widths_mm: tuple[float, ...],
         noise_fwhm_mm: Triple,
         psf_fwhm_mm: Triple,
@@ -45,15 +43,15 @@ class Bands:
         # A band narrower than a voxel would be empty.
         resolved = np.maximum(widths_mm, grid.spacing_mm * np.arange(1, len(widths_mm) + 1))
         seen = np.sqrt(resolved**2 + 2 * max(psf_fwhm_mm) ** 2)
-        self._smoothers = [LocalMean(grid, _CUT * width) for width in seen[1:]]
-        self.broad = LocalMean(grid, seen[-1])
-        detail_mm = np.hypot(seen[0], max(overall_fwhm(grid, noise_fwhm_mm), grid.spacing_mm))
-        self._wide = LocalMean(grid, _POOLING * detail_mm)
-        self._narrow = LocalMean(grid, min(_POOLING * detail_mm, max(_FOLD_MM, 3 * grid.spacing_mm)))
+        self._smoothers = [grid.local_mean(_CUT * width) for width in seen[1:]]
+        self.broad = grid.local_mean(seen[-1])
+        detail_mm = np.hypot(seen[0], max(grid.overall_fwhm(noise_fwhm_mm), grid.spacing_mm))
+        self._wide = grid.local_mean(_POOLING * detail_mm)
+        self._narrow = grid.local_mean(min(_POOLING * detail_mm, max(_FOLD_MM, 3 * grid.spacing_mm)))
         self.regions = float((1 / self._wide.mass).sum())
         self.pool: Callable[[np.ndarray], np.ndarray] = self._wide
         if grey is not None and detail_mm < _FOLD_MM:
-            self.pool = GraphMean(grid, grey, _POOLING * detail_mm)
+            self.pool = grid.along(grey, _POOLING * detail_mm)
 
     def split(self, image: np.ndarray) -> np.ndarray:
         """(voxels,) to (bands, voxels)."""
@@ -75,10 +73,9 @@ class Bands:
         return np.asarray(total / count)
 
     def pool_blurred(self, variance: np.ndarray) -> np.ndarray:
-        """The local average of a variance image (x, y, z), once the PSF has spread it."""
-        everywhere = Grid(np.ones(self._grid.shape, bool), self._grid.voxel_mm)
-        spread = point_spread(self._grid, triple(np.divide(self._psf_fwhm_mm, np.sqrt(2))), source=everywhere)
-        return self.pool(spread @ variance.ravel())
+        """The local average of a whole image of variances, once the PSF has spread it."""
+        spread = self._grid.blur(variance, triple(np.divide(self._psf_fwhm_mm, np.sqrt(2))))
+        return self.pool(spread[self._grid.mask])
 
     def component_energies(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """What fields of unit variance, one of each width, put in each band: (bands, widths).
@@ -88,9 +85,9 @@ class Bands:
         count = int(np.clip(_DRAWN_VOXELS / self._grid.size, 1, 16))
         energies, hidden = [], []
         for width in self._widths_mm:
-            component, flat = Component("flat", triple(width)), np.ones(self._grid.shape)
-            volume = Volume(self._grid, self._psf_fwhm_mm, (component,), {"flat": flat})
-            fields, blurred = zip(*(volume.signal_draw(rng) for _ in range(count)), strict=True)
+            component, flat = Component("flat", triple(width)), np.ones(self._grid.mask.shape)
+            field = field_of(self._grid, self._psf_fwhm_mm, (component,), {"flat": flat})
+            fields, blurred = zip(*(field.signal_draw(rng) for _ in range(count)), strict=True)
             energies.append(self.mean_squares(image - np.median(image) for image in blurred).mean(axis=1))
             hidden.append(1 - np.square(blurred).sum() / np.square(fields).sum())
         return np.transpose(energies).astype(float), max(float(hidden[0]), 0.0)

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from stpeb.core.scoring import Estimate, nonzero_variances
-from stpeb.operators.gaussian import point_spread
-from stpeb.operators.grid import Grid, triple
-from stpeb.spatial.graph import Reduction
+from stpeb.operators.grid import triple
 from stpeb.spatial.learning.bands import Bands
+from stpeb.spatial.learning.noise import implied_psf
 from stpeb.spatial.model import NOISE, Component, Components, Weights, with_variances
-from stpeb.spatial.noise import implied_psf
-from stpeb.spatial.plan import POOLED_MODES
 from stpeb.spatial.setup import Setup
+from stpeb.spatial.solver.graph import Reduction
+from stpeb.spatial.solver.plan import POOLED_MODES
 
 _LEAST_WHITE = 0.1  # of the noise: its smoothness varies over a real brain, and a rough patch must not pass for signal
 _EXPONENT_PRECISION = 30.0  # of the prior that signal follows the noise's size; it decides where there is no signal
@@ -49,9 +48,15 @@ class Prior:
 
 def _sampled_windows(setup: Setup) -> tuple[slice, dict[str, Any]]:
     """The windows whose likelihoods are pooled, and the summary of that."""
-    chosen = np.s_[:: -(-setup.tiling.count * setup.plan.em_modes // POOLED_MODES[setup.settings.adaptive])]
-    tiles = setup.windows[chosen]
-    return chosen, {"em_modes": setup.space.modes_used(setup.plan.em_modes, tiles[tiles < setup.tiling.count])}
+    chosen = np.s_[
+        :: -(-setup.reducer.tiling.count * setup.reducer.plan.em_modes // POOLED_MODES[setup.settings.adaptive])
+    ]
+    tiles = setup.reducer.windows[chosen]
+    return chosen, {
+        "em_modes": setup.reducer.space.modes_used(
+            setup.reducer.plan.em_modes, tiles[tiles < setup.reducer.tiling.count]
+        )
+    }
 
 
 def stationary_prior(setup: Setup, reduction: Reduction, sd: np.ndarray, label: str) -> Prior:
@@ -61,7 +66,7 @@ def stationary_prior(setup: Setup, reduction: Reduction, sd: np.ndarray, label: 
     """
     free = tuple(Component(name, triple(width)) for name in setup.shapes for width in setup.widths)
     weights, (chosen, summary) = {NOISE: setup.grid.unmask(sd), **setup.shapes}, _sampled_windows(setup)
-    likelihood = setup.likelihood(reduction, weights, setup.noise, free, chosen)
+    likelihood = setup.reducer.likelihood(reduction, weights, setup.noise, free, chosen)
     estimate = likelihood.maximise(setup.settings.em_tolerance, f"EM for {label}")
     values = nonzero_variances(estimate.values, estimate.standard_errors)
     used, covariance = np.ix_(values > 0, values > 0), np.zeros((len(values), len(values)))
@@ -90,10 +95,9 @@ def _grey_shape(setup: Setup) -> np.ndarray:
     and a prior that demanded them would take that for evidence of no signal.
     """
     grid, grey = setup.grid, setup.shapes["grey"]
-    unmodelled = np.square(implied_psf(grid, setup.noise_fwhm_mm)) - np.square(setup.psf_fwhm_mm)
-    blur_mm = triple(np.sqrt(np.maximum(unmodelled, 0)) * (grid.extent > 1))
-    blur = point_spread(Grid(np.ones(grid.shape, bool), grid.voxel_mm), blur_mm)
-    seen = ((blur @ grey.ravel()) / (blur @ np.ones(grey.size))).reshape(grid.shape)
+    unmodelled = np.square(implied_psf(grid, setup.residuals.fwhm_mm)) - np.square(setup.psf_fwhm_mm)
+    blur_mm = triple(np.sqrt(np.maximum(unmodelled, 0)) * grid.spanned)
+    seen = grid.blur(grey, blur_mm) / grid.blur(np.ones(grey.shape), blur_mm)
     if setup.settings.grey_only:
         return seen**2 * (grey > 0)
     return _OUTSIDE_GREY + (1 - _OUTSIDE_GREY) * seen**2
@@ -103,7 +107,7 @@ def adaptive_prior(
     setup: Setup, reduction: Reduction, effect: np.ndarray, sd: np.ndarray, related: np.ndarray
 ) -> Prior:
     """Each width's G is its own local sd. ``related`` are other responses, as `Learner.learn` takes them."""
-    grid, shape, anatomy = setup.grid, np.ones(setup.grid.shape), None
+    grid, shape, anatomy = setup.grid, np.ones(setup.grid.mask.shape), None
     if "grey" in setup.shapes:
         shape = _grey_shape(setup)
         anatomy = setup.bands.pool_blurred(shape)
@@ -133,7 +137,7 @@ def adaptive_prior(
 
     set_aside = unit * local.median * allowed + sd * (evened - local.image - local.median)
     chosen, summary = _sampled_windows(setup)
-    likelihood = setup.likelihood(reduction.of((effect - set_aside)[None]), weights, noise, components, chosen)
+    likelihood = setup.reducer.likelihood(reduction.of((effect - set_aside)[None]), weights, noise, components, chosen)
     score = likelihood.score(means)
     estimate = Estimate(means, score, (score.log_likelihood,), local.converged)
     field = local.variances.sum(axis=0)

@@ -8,12 +8,12 @@ import numpy as np
 
 from stpeb.core.decomposition import Decomposition
 from stpeb.errors import InputError, counted, warn
+from stpeb.geometry.interface import Geometry
 from stpeb.io.brain_mask import automatic_mask
 from stpeb.io.images import ImageLike, Source
 from stpeb.io.masks import read_grey_matter, read_mask, require_mni_name
 from stpeb.io.scratch import Scratch
 from stpeb.io.series import Series
-from stpeb.operators.grid import Grid
 from stpeb.progress import progress_bar
 from stpeb.temporal.glm import ClassicalFit, fit_classical
 from stpeb.workflows import options
@@ -34,7 +34,7 @@ _NOISELESS = 1e-6  # residual sd over the voxel's largest value, at which only r
 class Reading:
     """The classical fit, the voxels it covers, and the count of those left out by cause."""
 
-    grid: Grid
+    grid: Geometry
     classical: ClassicalFit
     excluded: dict[str, int]
     background: np.ndarray
@@ -123,13 +123,14 @@ class Study:
                         block[run] *= 100 / mean[voxels]
                 return block
 
-            grid = Grid(mask, self.space.voxel_mm)
+            grid = self.space.geometry(mask)
             fit = fit_classical(read, grid, self.design, np.array(list(self.contrasts.values())))
         background = series.run_means.mean(axis=0)
         size = (np.abs(background) + series.spread)[mask] / divisors.mean()
         noisy = np.sqrt(fit.mean_square) > _NOISELESS * (100 if self.scale == "voxel" else size) / 8
         mask = self._exclude(mask, grid.unmask(~noisy), "fitted without error", excluded)
         if not noisy.all():
+            grid = self.space.geometry(mask)
             images = ("effect", "variance", "misfit", "mean_square", "residuals", "residual_level")
             fit = replace(fit, responses=replace(fit.responses, images=fit.responses.images[:, noisy]))
             fit = replace(fit, **{name: getattr(fit, name)[..., noisy] for name in images})
@@ -137,7 +138,7 @@ class Study:
             fit.scan_variances, series.global_signal, self.design, self._names(), self.notes
         )
         checks.check_independence(fit, self.design, self.sources, self.notes)
-        return Reading(Grid(mask, grid.voxel_mm), fit, excluded, background, abnormal)
+        return Reading(grid, fit, excluded, background, abnormal)
 
     def _names(self) -> list[tuple[str, int | None]]:
         return checks.scan_names(self.sources, self.design, self.experiment.dropped)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from stpeb.cluster.runtime import THREAD_BYTES, Runtime
 from stpeb.core.diagnostics import residual_checks
 from stpeb.core.probability import f_to_z
 from stpeb.errors import listed, warn
@@ -12,7 +13,6 @@ from stpeb.flame.random_field import kernel_fwhm
 from stpeb.flame.repeated import RepeatedMeasures
 from stpeb.flame.robust import Outliers
 from stpeb.io.masks import GreyMatter
-from stpeb.spatial.runtime import THREAD_BYTES, Runtime
 from stpeb.workflows.group import models
 from stpeb.workflows.group.blocks import Blocks
 from stpeb.workflows.group.cohort import Cohort

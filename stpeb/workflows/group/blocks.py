@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from stpeb.cluster.runtime import Runtime, task
 from stpeb.errors import InputError
 from stpeb.flame.estimates import Block, Estimates, joined
 from stpeb.flame.robust import Outliers
-from stpeb.operators.gaussian import LocalMean
-from stpeb.operators.grid import Grid
-from stpeb.spatial.runtime import Runtime, task
+from stpeb.geometry.interface import Geometry
 from stpeb.workflows.group.cohort import Cohort
 from stpeb.workflows.group.models import Method, Model
 
@@ -66,12 +65,12 @@ class Blocks:
                 _scales, shared, [b if use_variances else b._replace(variances=None) for b in blocks]
             )
         (grid, order), scales = self.cohort.grid_of(self.voxels), np.concatenate(found)
-        pool, known = LocalMean(grid, _SCALE_FWHM_VOXELS * grid.spacing_mm), scales[order] > 0
+        pool, known = grid.local_mean(_SCALE_FWHM_VOXELS * grid.spacing_mm), scales[order] > 0
         logs = np.log(np.where(known, scales[order], 1))
         scales[order] = np.exp(pool(logs) / np.maximum(pool(known), 1e-6)) * known
         return scales
 
-    def analyse(self, model: Model, method: Method, outliers: Outliers) -> tuple[Estimates, Grid]:
+    def analyse(self, model: Model, method: Method, outliers: Outliers) -> tuple[Estimates, Geometry]:
         """The estimates, in the order of the grid that they cover."""
         function: Callable[..., Estimates] = _analyse_robustly if method.robust else _analyse
         use_variances, parts = method.name != "ols", []

@@ -12,6 +12,7 @@ import numpy as np
 from stpeb.core.probability import KNOWN_DOF
 from stpeb.errors import InputError, listed, warn
 from stpeb.flame.estimates import Block
+from stpeb.geometry.interface import Geometry
 from stpeb.io import names
 from stpeb.io.identities import in_order_of
 from stpeb.io.images import ImageLike, Source
@@ -19,7 +20,6 @@ from stpeb.io.masks import read_mask
 from stpeb.io.pairing import DOF, VARIANCES, Companion, pair
 from stpeb.io.scratch import Scratch
 from stpeb.io.tables import is_number, read_table
-from stpeb.operators.grid import Grid
 from stpeb.workflows import options
 from stpeb.workflows.group.stored import StoredInputs, is_result
 
@@ -181,12 +181,12 @@ class Cohort:
         dof = np.minimum(rest[1], KNOWN_DOF) if len(rest) > 1 else None
         return Block(voxels, effects, rest[0] if rest else None, dof, ~np.isnan(effects))
 
-    def grid_of(self, voxels: np.ndarray) -> tuple[Grid, np.ndarray]:
+    def grid_of(self, voxels: np.ndarray) -> tuple[Geometry, np.ndarray]:
         """The grid of such voxels, and the order that puts them in its own."""
         shape = self.space.shape
         at, mask = np.unravel_index(voxels, shape, "F"), np.zeros(shape, bool)
         mask[at] = True
-        return Grid(mask, self.space.voxel_mm), np.argsort(np.ravel_multi_index(at, shape))
+        return self.space.geometry(mask), np.argsort(np.ravel_multi_index(at, shape))
 
     def background(self) -> np.ndarray | None:
         """The mean anatomy of some of the results that were given."""

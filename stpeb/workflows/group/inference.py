@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from stpeb.core.clusters import clusters, largest_clusters, later_neighbours
+from stpeb.cluster.runtime import Runtime, task
 from stpeb.core.probability import log_fdr
 from stpeb.errors import warn
 from stpeb.flame.estimates import Flipped, Maps
 from stpeb.flame.random_field import cluster_log_p
+from stpeb.geometry.clusters import largest_clusters
+from stpeb.geometry.interface import Geometry
 from stpeb.io.images import Space
-from stpeb.operators.grid import Grid, Triple
-from stpeb.spatial.runtime import Runtime, task
+from stpeb.operators.grid import Triple
 from stpeb.workflows.maps import position_mm
 
 LEVEL = 0.05
@@ -38,7 +39,13 @@ class FamilyWise:
     """Family-wise p-values for the contrasts of one grid, whose noise has the smoothness ``fwhm_mm``."""
 
     def __init__(
-        self, runtime: Runtime, grid: Grid, space: Space, fwhm_mm: Triple | None, threshold_z: float, notes: list[str]
+        self,
+        runtime: Runtime,
+        grid: Geometry,
+        space: Space,
+        fwhm_mm: Triple | None,
+        threshold_z: float,
+        notes: list[str],
     ) -> None:
         self._runtime, self._grid, self._space = runtime, grid, space
         self._fwhm_mm, self._threshold_z, self._notes = fwhm_mm, threshold_z, notes
@@ -47,12 +54,15 @@ class FamilyWise:
         runtime, z, count = self._runtime, flipped.z, len(flipped.largest_z)
         if (least := 1 / (1 + count)) >= LEVEL and (note := _too_few(count, least)) not in self._notes:
             self._notes.append(note)
-        neighbours = runtime.put(later_neighbours(self._grid.cropped().mask))
+        extents = self._grid.extents()
+        shared = runtime.put(self._grid.later_neighbours()), runtime.put(extents)
         step = int(np.clip(_TASK_BYTES // len(z), 1, 32))
         pieces = (runtime.put(flipped.above[at : at + step]) for at in range(0, len(flipped.above), step))
-        sizes = runtime.gather([task(largest_clusters, neighbours, piece) for piece in pieces], "Permutations")
-        found = clusters(self._grid.mask, z > self._threshold_z)
-        cluster_p = _permutation_log_p(np.concatenate(sizes)[:count], np.array(list(map(len, found))))
+        sizes = runtime.gather([task(largest_clusters, *shared, piece) for piece in pieces], "Permutations")
+        found = self._grid.clusters(z > self._threshold_z)
+        cluster_p = _permutation_log_p(
+            np.concatenate(sizes)[:count], np.array([extents[own].sum() - 1e-6 for own in found])
+        )
         voxel_p = _permutation_log_p(flipped.largest_z, z - _TIE_Z)
         passed = z[voxel_p <= np.log(LEVEL)]
         about = {
@@ -67,7 +77,7 @@ class FamilyWise:
     def by_random_field(self, z: np.ndarray, is_t: bool) -> tuple[Maps, dict[str, Any]]:
         """Nothing, with a warning, where that would not hold."""
         grid, remedy = self._grid, "Leave out --permutations 0."
-        if self._fwhm_mm is None or np.divide(self._fwhm_mm, grid.voxel_mm)[grid.extent > 1].min() < _SMOOTH_VOXELS:
+        if self._fwhm_mm is None or np.divide(self._fwhm_mm, grid.voxel_mm)[grid.spanned].min() < _SMOOTH_VOXELS:
             cause = f"the residuals are not known to be {_SMOOTH_VOXELS:g} voxels smooth, as random fields need"
             warn(f"There are no family-wise p-values: {cause}. {remedy}", self._notes)
             return {}, {}
@@ -80,7 +90,7 @@ class FamilyWise:
                 "Or use --threshold-z 3.1.",
                 self._notes,
             )
-        found = clusters(grid.mask, z > self._threshold_z)
+        found = grid.clusters(z > self._threshold_z)
         log_p = cluster_log_p(np.array(list(map(len, found))), grid, self._fwhm_mm, self._threshold_z)
         return self._described(z, found, log_p, {"method": "random field"})
 

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from stpeb.cluster.runtime import Runtime
 from stpeb.errors import InputError, MemoryLimitError, warn
 from stpeb.flame.estimates import Estimates, Maps, Noise
+from stpeb.geometry.interface import Geometry
 from stpeb.io.images import Space
-from stpeb.operators.gaussian import LocalMean
-from stpeb.operators.grid import Grid
-from stpeb.spatial.runtime import Runtime
 from stpeb.spatial.setup import Settings
 from stpeb.workflows import options, spatial_stage
 from stpeb.workflows.effects import Effects
@@ -63,7 +62,7 @@ class GroupEffects:
 
     estimates: Estimates
     names: list[str]
-    grid: Grid
+    grid: Geometry
     space: Space
     grey: np.ndarray | None
     exact_variances: bool
@@ -125,7 +124,7 @@ def _full_dof(noise: Noise) -> int:
     return most if most < _LEAST_DOF else max(most, len(noise.images))
 
 
-def _gain_where_inputs_lack(noise: Noise, grid: Grid) -> np.ndarray:
+def _gain_where_inputs_lack(noise: Noise, grid: Geometry) -> np.ndarray:
     """The factor (voxels,) that makes a variance on few degrees of freedom safe to treat like the others.
 
     Such a variance is often tiny by chance. It gets the degrees that it lacks from its neighbourhood, and is raised
@@ -134,6 +133,6 @@ def _gain_where_inputs_lack(noise: Noise, grid: Grid) -> np.ndarray:
     own, full = np.maximum(noise.dof, 1), noise.dof.max()
     if own.min() >= full:
         return np.ones(grid.size)
-    pool, unit = LocalMean(grid, _BORROWING_VOXELS * grid.spacing_mm), np.median(noise.mean_square)
+    pool, unit = grid.local_mean(_BORROWING_VOXELS * grid.spacing_mm), np.median(noise.mean_square)
     around = unit * pool(own * noise.mean_square / unit) / pool(own)
     return (own + (full - own) * around / noise.mean_square) / full * (1 + 2 / own) / (1 + 2 / full)

@@ -25,7 +25,7 @@ def root(tmp_path):
 
 def rename(root, pattern, old, new, move=shutil.move):
     for path in list(root.glob(pattern)):
-        (target := Path(str(path).replace(old, new))).parent.mkdir(parents=True, exist_ok=True)
+        (target := root / f"/{path.relative_to(root)}".replace(old, new)[1:]).parent.mkdir(parents=True, exist_ok=True)
         move(path, target)
 
 

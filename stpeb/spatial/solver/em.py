@@ -10,41 +10,17 @@ import numpy as np
 from stpeb.core.likelihood import dense_score
 from stpeb.core.scoring import Score
 from stpeb.spatial.model import Components, Weights
-from stpeb.spatial.modes import Basis
-from stpeb.spatial.products import Spreader
-from stpeb.spatial.tiles import Tiling
+from stpeb.spatial.tilings.modes import Basis
 
 _PROBES = 6
-
-
-def partition(tiling: Tiling, side: int) -> np.ndarray:
-    """Tile numbers (windows, tiles of a window) of cubes of ``side`` tiles; ``tiling.count`` pads."""
-    shape = np.minimum(side, tiling.lattice)
-    window, within = np.divmod(tiling.coordinates, shape)
-    _, number = np.unique(window, axis=0, return_inverse=True)
-    windows = np.full((number.max() + 1, shape.prod()), tiling.count)
-    windows[number.ravel(), np.ravel_multi_index(within.T, shape)] = np.arange(tiling.count)
-    return windows
 
 
 def reduce_windows(
     basis: Basis, weights: Weights, components: Components, windows: np.ndarray, side: int, count: int
 ) -> list[np.ndarray]:
     """WᵀKW of the summed components in each window, for ``count`` modes a tile (Friston 2002 eq. 16)."""
-    tiling = basis.tiling
-    shape = np.minimum(side, tiling.lattice)
-    positions = np.array(list(np.ndindex(*shape)))
-    out = np.zeros((len(windows), len(positions), count, len(positions), count), basis.dtype)
-    for index, position in enumerate(positions):
-        (rows,) = np.nonzero(windows[:, index] < tiling.count)
-        box = tiling.box((0, -position[1], -position[2]), shape - 1 - position)
-        spread, offsets = Spreader(tiling, components, weights, box, basis.dtype), box.offsets
-        for batch in spread.batches(len(rows), count):
-            tiles = windows[rows[batch], index]
-            blocks = basis.blocks(tiles, offsets, spread(tiles, basis.vectors[tiles, :count]).data, count)
-            out[rows[batch], index, :, -len(offsets) :] = blocks.swapaxes(1, 2)
-    matrices = []
-    for window, matrix in zip(windows, out.reshape(len(windows), len(positions) * count, -1), strict=True):
+    matrices, uppers = [], basis.tiling.reduced(basis, weights, components, windows, side, count)
+    for window, matrix in zip(windows, uppers, strict=True):
         used = basis.present[window, :count].ravel()
         jitter = np.repeat(basis.jitter(matrix.diagonal().reshape(-1, count).max(axis=1)), count)[used]
         upper = np.triu(matrix[used][:, used])

@@ -6,9 +6,10 @@ from stpeb.operators.factors import psf_radius
 from stpeb.operators.gaussian import correlated_draw, correlation, point_spread
 from stpeb.operators.grid import Grid, Triple
 from stpeb.spatial.model import NOISE, Components, Weights
+from stpeb.spatial.tilings.interface import Field
 
 
-class Volume:
+class VolumeField(Field):
     """θ lives on the mask's bounding box and the PSF's margin about it; data live on the mask."""
 
     def __init__(self, grid: Grid, psf_fwhm_mm: Triple, components: Components, weights: Weights) -> None:
@@ -19,6 +20,7 @@ class Volume:
         self.whole = Grid(np.ones(self.inner.shape, bool), grid.voxel_mm)
         self.weights = {name: image[index] for name, image in weights.items()}
         self.psf = point_spread(self.inner, psf_fwhm_mm, source=self.whole)
+        self.inside = self.inner.mask.ravel()
         self.prior = tuple(c for c in components if c.variance and c.weight != NOISE)
         self.noise = tuple(c for c in components if c.variance and c.weight == NOISE)
 
@@ -29,7 +31,6 @@ class Volume:
         return total
 
     def signal_draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """θ and Pθ over the mask, for θ drawn from the prior."""
         theta = self._draw(self.prior, rng)
         return theta[self.inner.mask], self.psf @ theta.ravel()
 
@@ -38,7 +39,6 @@ class Volume:
         return self._draw(self.noise, rng)[self.inner.mask] + white
 
     def spread(self, latent: np.ndarray) -> np.ndarray:
-        """Q times a flattened image of the whole box."""
         total = np.zeros(self.whole.size)
         for c in self.prior:
             g = self.weights[c.weight].ravel()

@@ -1,5 +1,6 @@
 """Where the tasks run: threads, a local cluster on loopback, or the user's cluster."""
 
+import json
 import os
 import sys
 import warnings
@@ -12,10 +13,8 @@ from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
 from stpeb._version import __version__
+from stpeb.cluster.runtime import Runtime
 from stpeb.errors import InputError
-from stpeb.io.checkpoints import Checkpoint
-from stpeb.io.sidecars import read_json
-from stpeb.spatial.runtime import Runtime
 
 _CONNECT_SECONDS = 5
 
@@ -56,7 +55,10 @@ def _remote_client(stack: ExitStack, scheduler: str) -> Any:
 
     address = scheduler
     if "://" not in scheduler and (scheduler.endswith(".json") or Path(scheduler).is_file()):
-        address = read_json(Path(scheduler), []).get("address", "")
+        try:
+            address = json.loads(Path(scheduler).read_bytes()).get("address", "")
+        except (OSError, ValueError, AttributeError) as error:
+            raise InputError(f"Cannot read {scheduler} as a Dask scheduler file ({error}). Check the path.") from None
         if not isinstance(address, str) or not address:
             raise InputError(f"{scheduler} holds no address. Give the file that dask scheduler --scheduler-file wrote.")
     try:
@@ -112,7 +114,7 @@ def open_runtime(
     client: Any,
     progress: bool,
     memory_limit: int | None = None,
-    checkpoint: Checkpoint | None = None,
+    checkpoint: Any = None,
 ) -> Iterator[Runtime]:
     """Use ``client`` or the one that is active, unless told to start or join a cluster. BLAS gets one thread."""
     with ExitStack() as stack:

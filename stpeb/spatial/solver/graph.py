@@ -9,18 +9,16 @@ import numpy as np
 from dask.delayed import Delayed, delayed
 from scipy import sparse
 
+from stpeb.cluster.runtime import Runtime, task
 from stpeb.core.scoring import Estimate, Score, bounded_step, fisher_scoring
 from stpeb.operators.grid import Triple
-from stpeb.spatial.em import ReducedWindows
-from stpeb.spatial.joint import block_columns
-from stpeb.spatial.memory import WORKSPACE_BYTES, columns
 from stpeb.spatial.model import Components, Weights
-from stpeb.spatial.modes import Basis, local_modes
-from stpeb.spatial.plan import explained_by_size
-from stpeb.spatial.posterior import Moments, tile_posteriors
-from stpeb.spatial.runtime import Runtime, task
-from stpeb.spatial.tiles import Tiling
-from stpeb.spatial.windows import Counts, TileBlocks, WindowLayout
+from stpeb.spatial.solver.em import ReducedWindows
+from stpeb.spatial.solver.memory import WORKSPACE_BYTES
+from stpeb.spatial.solver.plan import explained_by_size
+from stpeb.spatial.solver.posterior import Moments, tile_posteriors
+from stpeb.spatial.tilings.interface import Counts, Tiling, WindowLayout
+from stpeb.spatial.tilings.modes import Basis, local_modes
 
 _TILES_A_TASK = 96
 _WINDOWS_A_TASK = 24
@@ -35,7 +33,7 @@ def _runs(count: int, longest: int) -> list[np.ndarray]:
 
 
 class ModeSpace:
-    """The local modes of one volume, held by the workers."""
+    """The local modes of one brain, held by the workers."""
 
     def __init__(
         self,
@@ -82,9 +80,13 @@ class Reduction:
     def _padded(self, weights: Weights) -> Delayed:
         shared = self.space.shared_tiling
         padded = {
-            name: task(Tiling.pad, shared, self.runtime.put(image), dtype=self.dtype) for name, image in weights.items()
+            name: task(type(self.tiling).prepared, shared, self.runtime.put(image), dtype=self.dtype)
+            for name, image in weights.items()
         }
         return self.runtime.keep([delayed(dict)(**padded)])[0]
+
+    def _layout(self, counts: Counts) -> Delayed:
+        return self.runtime.keep([task(type(self.tiling).layout, self.space.shared_tiling, counts=counts)])[0]
 
     def likelihood(
         self,
@@ -106,8 +108,8 @@ class Reduction:
         self, weights: Weights, components: Components, floor: float, ladder: tuple[Counts, ...], tiles: np.ndarray
     ) -> list[np.ndarray]:
         trial = partial(explained_by_size, components=components, floor=floor, ladder=ladder)
-        padded = self._padded(weights)
-        return self.runtime.gather([task(trial, self.basis, padded, tile=tile) for tile in tiles])
+        padded, layout = self._padded(weights), self._layout(ladder[-1])
+        return self.runtime.gather([task(trial, self.basis, padded, layout, tile=tile) for tile in tiles])
 
     def posterior(
         self,
@@ -123,16 +125,16 @@ class Reduction:
 
         Each block is made once, for all the windows that use it.
         """
-        layout, runtime = WindowLayout(self.tiling, counts), self.runtime
-        padded, shared_layout = self._padded(weights), runtime.put(layout)
-        shared = self.basis, padded, runtime.put(components), shared_layout
+        layout, runtime = self.tiling.layout(counts), self.runtime
+        padded, shared_layout = self._padded(weights), self._layout(counts)
+        shared = shared_layout, self.basis, padded, runtime.put(components)
         solve, data = partial(tile_posteriors, floor=floor, varied=varied), self.coefficients
         solved, parts = [], []
         for own, near in self._columns(layout):
             runs, tasks = [near[run] for run in _runs(len(near), _TILES_A_TASK)], []
-            blocks, firsts = [task(TileBlocks, *shared, tiles=run) for run in runs], [run[0] for run in runs]
+            blocks, firsts = [task(type(layout).blocks, *shared, tiles=run) for run in runs], [run[0] for run in runs]
             for run in (own[run] for run in _runs(len(own), _TILES_A_TASK)):
-                around = self.tiling.neighbours(run, layout.offsets)
+                around = layout.windows[run]
                 used = np.unique(np.searchsorted(firsts, around[around < self.tiling.count], "right") - 1)
                 tasks.append(task(solve, self.basis, padded, data, shared_layout, run, *(blocks[k] for k in used)))
             solved.append(own)
@@ -143,18 +145,21 @@ class Reduction:
         return Moments(mean, explained, slopes, self.tiling.blend(around) if varied else mean[:, 0])
 
     def _columns(self, layout: WindowLayout) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Under a memory limit the volume is solved column by column, and the blocks between them are made twice."""
-        each = layout.values_a_tile(self.tiling.voxels) * np.dtype(self.dtype).itemsize
+        """Under a memory limit the brain is solved column by column, and the blocks between them are made twice."""
+        each = layout.values_a_tile() * np.dtype(self.dtype).itemsize
         reserved = WORKSPACE_BYTES / 2 + _RESULT_BYTES_A_VOXEL * self.tiling.count * self.tiling.voxels
-        found = columns(self.tiling, np.inf if self.runtime.client else (self.runtime.spare_bytes() - reserved) / each)
+        found = self.tiling.columns(np.inf if self.runtime.client else (self.runtime.spare_bytes() - reserved) / each)
         if not self.runtime.client:  # a cluster's workers spill to disk instead
             self.runtime.require_memory(reserved + each * max(len(near) for _, near in found), "the posterior")
         return found
 
     def whole_matrix(self, weights: Weights, components: Components, floor: float) -> Delayed:
         """The lower triangle of the covariance of all the modes, as a task."""
-        build, padded = partial(block_columns, components=components, floor=floor), self._padded(weights)
-        parts = [task(build, self.basis, padded, run) for run in self.space.runs]
+        build, padded = (
+            partial(type(self.tiling).joint_columns, components=components, floor=floor),
+            self._padded(weights),
+        )
+        parts = [task(build, self.space.shared_tiling, self.basis, padded, run) for run in self.space.runs]
         return task(sparse.hstack, parts, format="csc")
 
 

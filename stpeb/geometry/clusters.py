@@ -23,9 +23,9 @@ def later_neighbours(mask: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(windows[mask].reshape(count, 27)[:, 14:])
 
 
-def largest_clusters(neighbours: np.ndarray, bits: np.ndarray) -> np.ndarray:
-    """The size of the largest cluster in each of many sparse maps, packed by eights as ``bits`` (maps / 8, voxels)."""
-    sizes, numbers = np.zeros((len(bits), 8), int), np.zeros(len(neighbours) + 1, np.int32)
+def largest_clusters(neighbours: np.ndarray, extents: np.ndarray, bits: np.ndarray) -> np.ndarray:
+    """The summed ``extents`` of the largest cluster in each of many maps, packed as ``bits`` (maps / 8, voxels)."""
+    sizes, numbers = np.zeros((len(bits), 8)), np.zeros(len(neighbours) + 1, np.int32)
     for row, largest in zip(bits, sizes, strict=True):
         for bit in range(8):
             chosen = np.flatnonzero(row & (128 >> bit) > 0)
@@ -36,5 +36,5 @@ def largest_clusters(neighbours: np.ndarray, bits: np.ndarray) -> np.ndarray:
             numbers[chosen] = 0
             ends = np.r_[0, np.count_nonzero(touched, axis=1).cumsum()].astype(np.int32)
             graph = sparse.csr_array((np.ones(ends[-1]), touched[touched > 0] - 1, ends), shape=(len(chosen),) * 2)
-            largest[bit] = np.bincount(connected_components(graph, directed=False)[1]).max()
+            largest[bit] = np.bincount(connected_components(graph, directed=False)[1], extents[chosen]).max()
     return sizes.ravel()

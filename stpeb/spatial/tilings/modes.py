@@ -1,31 +1,12 @@
 """Anatomically informed basis functions: the leading eigenvectors of the prior within each tile."""
 
-from functools import reduce
-
 import numpy as np
 
-from stpeb.operators.factors import correlation_profile
 from stpeb.operators.grid import Triple
-from stpeb.spatial.tiles import Tiling
+from stpeb.spatial.tilings.interface import Tiling
 
 _LEAST_WEIGHT = 0.05  # voxels without prior variance still tell about their neighbours' noise
-_LEAST_EIGENVALUE = 1e-5
 _RANK_TOLERANCE = 1e-10
-
-
-def _stationary_root(tiling: Tiling, fwhm_mm: Triple, rank: int) -> np.ndarray:
-    """L (tile voxels, rank) with LLᵀ ≈ one tile's block of D, from the three factors' eigenvectors."""
-    axes = []
-    for n, width in zip(tiling.shape, np.divide(fwhm_mm, tiling.grid.voxel_mm), strict=True):
-        lags = np.subtract.outer(np.arange(n), np.arange(n))
-        axes.append(np.linalg.eigh(correlation_profile(lags, min(width, n))))
-    values = reduce(np.multiply.outer, [v.clip(1e-14) / v.max() for v, _ in axes]).ravel()
-    order = np.argsort(-values, kind="stable")[:rank]
-    x, y, z = (u[:, i] for (_, u), i in zip(axes, np.unravel_index(order, tiling.shape), strict=True))
-    vectors = np.einsum("xr,yr,zr->xyzr", x, y, z).reshape(tiling.voxels, -1)
-    # Compressing a steep spectrum keeps the modes' order, and keeps the last of them above rounding.
-    power = np.log(_LEAST_EIGENVALUE) / np.log(min(values[order[-1]], _LEAST_EIGENVALUE))
-    return vectors * values[order] ** (power / 2)
 
 
 def local_modes(
@@ -39,8 +20,10 @@ def local_modes(
     inside = tiling.split(np.ones(len(amplitude), bool))[tiles]
     h = tiling.split(amplitude.astype(float))[tiles]
     h = inside * np.maximum(h / np.maximum(h.max(axis=1, keepdims=True), 1e-300), _LEAST_WEIGHT)
-    h, kind = np.unique(h, axis=0, return_inverse=True)
-    roots = h[:, :, None] * _stationary_root(tiling, fwhm_mm, count + max(count // 4, 8))
+    roots, kind = tiling.mode_roots(tiles, fwhm_mm, count + max(count // 4, 8)), np.arange(len(tiles))
+    if roots.ndim == 2:
+        h, kind = np.unique(h, axis=0, return_inverse=True)
+    roots = h[:, :, None] * roots
     values, vectors = np.linalg.eigh(roots.swapaxes(1, 2) @ roots)
     values, vectors = values[:, ::-1][:, :count], vectors[:, :, ::-1][:, :, :count]
     kept = values > _RANK_TOLERANCE * values[:, :1]
@@ -60,11 +43,6 @@ class Basis:
     def project(self, images: np.ndarray) -> np.ndarray:
         """z = Wᵀb: (images, mask voxels) to (tiles + 1, modes, images)."""
         return self.vectors @ self.tiling.split(images.T.astype(self.dtype))
-
-    def blocks(self, tiles: np.ndarray, offsets: np.ndarray, products: np.ndarray, count: int) -> np.ndarray:
-        """Project (tiles, m, offsets, tile voxels) on the neighbours' modes: (tiles, offsets, m, count)."""
-        neighbours = self.vectors[self.tiling.neighbours(tiles, offsets), :count]
-        return products.swapaxes(1, 2) @ neighbours.swapaxes(2, 3)
 
     def jitter(self, largest_variance: np.ndarray) -> np.ndarray:
         """Variance to add to each mode of a tile so that rounding cannot make a window indefinite.

@@ -9,7 +9,7 @@ import numpy as np
 from stpeb.operators.factors import correlation_profile, psf_profile
 from stpeb.operators.kronecker import apply_factors
 from stpeb.spatial.model import NOISE, Components, Weights
-from stpeb.spatial.tiles import SELF, Box, Tiling
+from stpeb.spatial.tilings.volume.tiles import SELF, Box, Cubes
 
 _DENSE_VOXELS = 64  # up to this size, one GEMM with the whole kernel beats three with its factors
 _BATCH_VALUES = 300_000  # a batch's products should stay in cache
@@ -41,7 +41,7 @@ class Spreader:
 
     def __init__(
         self,
-        tiling: Tiling,
+        tiling: Cubes,
         components: Components,
         weights: Weights,
         target: Box,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stpeb.operators.factors import psf_radius
-from stpeb.operators.grid import Grid, Triple
+from stpeb.operators.grid import Grid, Triple, triple
+from stpeb.spatial.tilings.interface import SMOOTH_TILE_VOXELS, Tiling
 
 Index = tuple[int, int, int]
-SMOOTH_TILE_VOXELS = 96  # larger tiles mean smooth data, in which a step between tiles would show
 
 
 class Box(NamedTuple):
@@ -33,11 +33,11 @@ class Box(NamedTuple):
 SELF = Box((0, 0, 0), (0, 0, 0))
 
 
-class Tiling:
+class Cubes(Tiling):
     """The tiles that hold voxels of the mask, numbered in lexicographic order.
 
-    Per-tile arrays have one extra last row of zeros, which stands for every absent neighbour.
-    ``reach`` is the farthest offset, in tiles, at which patches can be cut.
+    ``reach`` is the farthest offset, in tiles, at which patches can be cut. In smooth data a step between tiles
+    would show, so they ``overlap``.
     """
 
     def __init__(self, grid: Grid, shape: Index, psf_fwhm_mm: Triple, reach: int = 2) -> None:
@@ -49,6 +49,7 @@ class Tiling:
         self.lattice = -(-grid.extent // self.shape)
         self.reach = np.where(self.lattice > 1, reach, 0)
         self.overlap = np.where(self.lattice > 1, self.shape // 3, 0) * (self.voxels > SMOOTH_TILE_VOXELS)
+        self.side_mm, self.blends = triple(self.shape * grid.voxel_mm), bool(self.overlap.any())
         self._corner = np.array([side.start for side in grid.box])
         tile, within = np.divmod(np.argwhere(grid.mask) - self._corner, self.shape)
         used, self._tile_of = np.unique(np.ravel_multi_index(tile.T, self.lattice), return_inverse=True)
@@ -69,22 +70,12 @@ class Tiling:
         at = self.coordinates[tiles, None] + offsets + self.reach
         return self._ids[at[..., 0], at[..., 1], at[..., 2]]
 
-    def split(self, values: np.ndarray) -> np.ndarray:
-        """(mask voxels, ...) to (tiles + 1, tile voxels, ...)."""
-        out = np.zeros((self.count + 1, self.voxels, *values.shape[1:]), values.dtype)
-        out[self._tile_of, self._slot_of] = values
-        return out
-
-    def join(self, tiled: np.ndarray) -> np.ndarray:
-        """The inverse of `split`."""
-        return tiled[self._tile_of, self._slot_of]
-
-    def pad(self, volume: np.ndarray, dtype: type) -> np.ndarray:
+    def prepared(self, image: np.ndarray, dtype: type) -> np.ndarray:
         """Extend an image on the grid by its edge values, for `patches`."""
         margin = self.reach * self.shape + self.halo
         spans = zip(self._corner - margin, self._corner + self.lattice * self.shape + margin, strict=True)
-        return volume.astype(dtype, order="C")[
-            np.ix_(*(np.arange(*s).clip(0, n - 1) for s, n in zip(spans, volume.shape, strict=True)))
+        return image.astype(dtype, order="C")[
+            np.ix_(*(np.arange(*s).clip(0, n - 1) for s, n in zip(spans, image.shape, strict=True)))
         ]
 
     def patches(self, padded: np.ndarray, tiles: np.ndarray, box: Box, *, halo: bool) -> np.ndarray:
@@ -99,13 +90,13 @@ class Tiling:
         start = -np.array(box.low) * self.shape - self.overlap
         return self.by_voxel(tiled, box)[:, *map(slice, start, start + self.shape + 2 * self.overlap)]
 
-    def blend(self, patches: np.ndarray) -> np.ndarray:
+    def blend(self, around: np.ndarray) -> np.ndarray:
         """Fade the patches of `with_overlap` into each other: (mask voxels,)."""
         size = self.shape + 2 * self.overlap
         ramps = ((np.arange(n) + 0.5) / max(2 * m, 0.5) for n, m in zip(size, self.overlap, strict=True))
         weight = np.einsum("x,y,z->xyz", *(np.minimum(ramp, ramp[::-1]).clip(max=1) for ramp in ramps))
         sums = np.zeros((2, *(self.lattice * self.shape + 2 * self.overlap)))
-        for start, patch in zip(self.coordinates * self.shape, patches, strict=True):
+        for start, patch in zip(self.coordinates * self.shape, around, strict=True):
             sums[:, *map(slice, start, start + size)] += weight * patch, weight
         total, mass = sums[:, *map(slice, self.overlap, self.overlap + self.grid.extent)]
         inside = self.grid.cropped().mask

@@ -4,15 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from stpeb.spatial.graph import Reduction
 from stpeb.spatial.learning.prior import Prior, adaptive_prior, stationary_prior
 from stpeb.spatial.model import WHITE_FLOOR, variance_image
-from stpeb.spatial.plan import smallest_adequate
 from stpeb.spatial.results import SpatialFit, describe
 from stpeb.spatial.setup import Setup
-from stpeb.spatial.tiles import SMOOTH_TILE_VOXELS
-from stpeb.spatial.volume import Volume
-from stpeb.spatial.windows import Counts
+from stpeb.spatial.solver.graph import Reduction
+from stpeb.spatial.solver.plan import smallest_adequate
+from stpeb.spatial.tilings.choice import field_of
+from stpeb.spatial.tilings.interface import SMOOTH_TILE_VOXELS, Counts
 
 _FIRST_TRIALS = 5  # sizes tried first; the last has twice the modes of the second
 
@@ -26,14 +25,14 @@ def fit_contrast(
     """
     others = np.empty((0, len(effect))) if related is None else related
     fit = partial(_fit, setup, effect, variance, others, label)
-    return setup.space.runtime.remember(f"the posterior of {label}", (setup.identity, effect, variance, others), fit)
+    return setup.reducer.runtime.remember(f"the posterior of {label}", (setup.identity, effect, variance, others), fit)
 
 
 def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, related: np.ndarray, label: str) -> SpatialFit:
-    sd = np.sqrt(variance * setup.pooling)
+    sd = np.sqrt(variance * setup.residuals.pooling)
     unit = float(np.median(sd))
     effect, sd = effect / unit, sd / unit
-    reduction = setup.reduce(effect[None], sd)
+    reduction = setup.reducer.reduce(effect[None], sd)
     learn = partial(stationary_prior, setup, reduction, sd, label)
     if setup.settings.adaptive:
         learn = partial(adaptive_prior, setup, reduction, effect, sd, related)
@@ -42,7 +41,7 @@ def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, related: np.nda
     prior_variance = variance_image(prior.components, prior.weights)[setup.grid.mask]
     counts = _window_size(setup, reduction, prior, prior_variance, sd)
     # The mean's slopes cost time. Eq. 20 needs them, and blending the tiles uses a by-product of theirs.
-    sloped = prior.covariance.any() or setup.tiling.overlap.any()
+    sloped = prior.covariance.any() or setup.reducer.tiling.blends
     used = np.flatnonzero([c.variance > 0 and bool(sloped) for c in prior.components])
     moments = reduction.posterior(
         prior.weights,
@@ -52,7 +51,7 @@ def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, related: np.nda
         label=f"Posterior of {label}",
         varied=tuple(prior.components[k] for k in used),
     )
-    mean = moments.around if setup.tiling.overlap.any() else moments.mean[:, 0].astype(float)
+    mean = moments.around if setup.reducer.tiling.blends else moments.mean[:, 0].astype(float)
     conditional = np.maximum(prior_variance - moments.explained, 1e-7 * np.minimum(prior_variance, sd**2))
     kass_steffey = ((moments.slopes @ prior.covariance[np.ix_(used, used)]) * moments.slopes).sum(axis=1)
     summary = {
@@ -61,9 +60,9 @@ def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, related: np.nda
         "log_evidence": prior.estimate.score.log_likelihood - prior.summary["em_modes"] * np.log(unit * sd).mean(),
         "modes": {
             "basis": "local",
-            "tile_voxels": setup.tiling.shape.tolist(),
-            "tiles": setup.tiling.count,
-            "count": setup.space.modes_used(counts[0]),
+            **setup.reducer.tiling.summary(),
+            "tiles": setup.reducer.tiling.count,
+            "count": setup.reducer.space.modes_used(counts[0]),
             "per_tile": dict(zip(("centre", "face", "edge", "corner"), counts, strict=True)),
             "variance_kept": _variance_kept(setup, reduction, prior, sd, counts[0]),
         },
@@ -84,7 +83,7 @@ def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, related: np.nda
 
 def _window_size(setup: Setup, reduction: Reduction, prior: Prior, variance: np.ndarray, sd: np.ndarray) -> Counts:
     """The smallest window that is adequate for typical tiles and for the one with the most signal."""
-    ladder, tiling = setup.plan.ladder, setup.tiling
+    ladder, tiling = setup.reducer.plan.ladder, setup.reducer.tiling
     if len(ladder) == 1:
         return ladder[0]
     order = np.argsort(tiling.split(variance / sd**2)[:-1].sum(axis=1), kind="stable")
@@ -110,7 +109,7 @@ def _variance_kept(setup: Setup, reduction: Reduction, prior: Prior, sd: np.ndar
 
     It is measured on one draw from the prior.
     """
-    volume = Volume(setup.grid, setup.psf_fwhm_mm, prior.components, prior.weights)
-    _, seen = volume.signal_draw(np.random.default_rng(0))
+    field = field_of(setup.grid, setup.psf_fwhm_mm, prior.components, prior.weights)
+    _, seen = field.signal_draw(np.random.default_rng(0))
     (kept,) = reduction.runtime.gather([reduction.project(seen[None])])
     return min(1.0, float((kept[:, :count] ** 2).sum() / ((seen / sd) ** 2).sum()))

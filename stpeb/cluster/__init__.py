@@ -1,0 +1,1 @@
+"""Running Dask tasks on threads or on a cluster."""

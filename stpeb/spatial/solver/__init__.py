@@ -1,0 +1,1 @@
+"""The mode-space solver: modes, EM, the windows' posterior and the joint solution, as Dask tasks."""

@@ -1,0 +1,1 @@
+"""Tiles and the covariance between their modes: one interface, for volumes and for surfaces."""

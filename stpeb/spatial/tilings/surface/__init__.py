@@ -1,0 +1,1 @@
+"""Patches of a mesh, whose covariances are products of sparse roots."""

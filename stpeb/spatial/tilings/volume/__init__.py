@@ -1,0 +1,1 @@
+"""Cubes of voxels, whose covariances are Kronecker products."""
