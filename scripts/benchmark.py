@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks import arrays, cluster, groups, measure, series
 
 ALL = (
-    *(series.localizer, series.large, series.scaling, series.pet, series.pet_from_prior),
+    *(series.localizer, series.large, series.surface, series.scaling, series.pet, series.pet_from_prior),
     *(cluster.workers, arrays.kernels, arrays.peb, groups.flame, groups.hybrid),
     *(groups.permutations, groups.thousand),
 )

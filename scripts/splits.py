@@ -2,13 +2,17 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
+import studies
 from nilearn.glm.first_level import make_first_level_design_matrix
 from nilearn.masking import compute_epi_mask
-from scipy import ndimage
+from scipy import ndimage, sparse
 from studies import DATA
 
 import stpeb
@@ -48,16 +52,19 @@ class Split:
         out[self.mask] = values
         return out
 
+    def image(self, values: np.ndarray) -> Any:
+        return nib.Nifti1Image(self.volume(values), self.affine)
+
     def smooth(self, values: np.ndarray, fwhm_mm: float) -> np.ndarray:
         sd = fwhm_mm / 2.3548 / nib.affines.voxel_sizes(self.affine)
         total, mass = (ndimage.gaussian_filter(self.volume(v), sd)[self.mask] for v in (values, np.ones(len(values))))
         return total.astype(float) / mass
 
     def fit(self, part: Part) -> dict[str, dict[str, np.ndarray]]:
-        image = nib.Nifti1Image(self.volume(part.values.T), self.affine)
+        image = self.image(part.values.T)
         texts = {k: "".join(f"{w:+.8f}*{n}" for n, w in ws.items()).lstrip("+") for k, ws in self.contrasts.items()}
         common = {"design": part.design, "contrasts": texts, "report": False, "quiet": True}
-        common["mask"] = nib.Nifti1Image(self.mask.astype("u1"), self.affine)
+        common |= {"mask": self.image(np.ones(self.mask.sum())), "mesh": getattr(self, "mesh", None)}
         if self.is_group:
             result = stpeb.group(effects=image, prior="adaptive", **common)
         else:
@@ -65,7 +72,7 @@ class Split:
                 image, scale="none", **common, **({"tr": self.tr, "high_pass": "none"} if self.tr else {})
             )
         wanted = "postmean", "postsd", "variance"
-        return {k: {s: result.maps[k][s].get_fdata()[self.mask] for s in wanted} for k in texts}
+        return {k: {s: studies.array(result.maps[k][s])[self.mask] for s in wanted} for k in texts}
 
 
 def regressors(events: pd.DataFrame, scans: int, tr: float) -> pd.DataFrame:
@@ -170,6 +177,42 @@ def pain() -> Iterator[Split]:
     yield from small_groups("pain heat-warmth", (heat - load("pain59/warmth.nii.gz")[0])[mask].T, affine, mask, 16, 3)
 
 
+@dataclass
+class SurfaceSplit(Split):
+    """The ``mask`` (vertices,) of the ``mesh`` in this file. The peers smooth along it."""
+
+    mesh: Path | None = None
+
+    def image(self, values: np.ndarray) -> Any:
+        maps = self.volume(values).reshape(len(self.mask), -1).T
+        return nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(one.copy()) for one in maps])
+
+    def smooth(self, values: np.ndarray, fwhm_mm: float) -> np.ndarray:
+        """A Gaussian of the shortest path along the mesh's edges."""
+        weights = 0.5 ** ((2 * self._distances / max(fwhm_mm, 1e-6)) ** 2)
+        return weights @ values / weights.sum(axis=1)
+
+    @cached_property
+    def _distances(self) -> np.ndarray:
+        points, triangles = nib.load(self.mesh).agg_data()
+        first, second = np.unique([triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()], axis=1)
+        edges = sparse.csr_array((np.linalg.norm(points[first] - points[second], axis=1), (first, second)))
+        return sparse.csgraph.dijkstra(edges[self.mask][:, self.mask], directed=False)
+
+
+def motor_surface() -> Iterator[Split]:
+    folder, parts = DATA / "motor_surface", []
+    mask = nib.load(folder / "L.mask.shape.gii").agg_data() > 0
+    for run in ("run-1", "run-2"):
+        scans = np.array([array.data[mask] for array in nib.load(folder / f"{run}_L.func.gii").darrays], float)
+        design = regressors(table(f"motor_surface/{run}_events.tsv"), len(scans), 2.2)
+        parts.append(runs_as_part([(100 * scans / scans.mean(), design)]))
+    contrasts = against_the_rest(design, ("Tongue", "RHand", "RFoot"))
+    yield SurfaceSplit(
+        "surface", np.eye(4), mask, tuple(parts), contrasts, 2.2, mesh=folder / "L.midthickness.surf.gii"
+    )
+
+
 def pain21() -> Iterator[Split]:
     """Whole studies as inputs, each over its median standard error, where all of them have data."""
     brain, affine = load("pain21/mask.nii.gz")
@@ -183,4 +226,4 @@ def pain21() -> Iterator[Split]:
 
 
 STUDIES = {study.__name__: study for study in (localizer, events, haxby, pet, battery, pain)}
-FURTHER = {"pain21": pain21}
+FURTHER = {"pain21": pain21, "motor_surface": motor_surface}

@@ -30,3 +30,16 @@ def localizer() -> Keywords:
 def pain_sizes() -> np.ndarray:
     """Each study's number of subjects."""
     return pd.read_csv(DATA / "pain21" / "studies.tsv", sep="\t")["n"].to_numpy()
+
+
+def array(image: Any) -> np.ndarray:
+    """The values of a NIfTI, GIFTI or one-map CIFTI image."""
+    if isinstance(image, nib.GiftiImage):
+        return np.asarray(image.agg_data(), float)
+    return image.get_fdata()[0] if isinstance(image, nib.Cifti2Image) else image.get_fdata()
+
+
+def grayordinates() -> tuple[nib.Cifti2Image, list[Path]]:
+    """24 subjects' maps, and the fsLR 32k meshes."""
+    folder = DATA / "grayordinates"
+    return nib.load(folder / "heat-warmth.dscalar.nii"), [folder / f"{side}.midthickness.surf.gii" for side in "LR"]

@@ -18,6 +18,7 @@ import stpeb
 from stpeb.design.bases import isolated_peak
 from stpeb.design.matrix import Run, task_regressors
 from stpeb.geometry.volume import Volume
+from stpeb.io.opening import open_image, with_meshes
 from stpeb.workflows.simulate import mni_anatomy, simulate_pet
 
 GAMMA = 0.2
@@ -146,6 +147,27 @@ def deconvolution() -> Iterator[str]:
         yield f"A field of sd {sd}: 90% intervals cover {covered:.1%}; RMSE {ours:.3f}, least squares {theirs:.3f}."
 
 
+def surface() -> Iterator[str]:
+    """Fields on both fsLR 32k cortices, as the mean of 16 subjects in noise of sd 1."""
+    rng, (maps, meshes) = np.random.default_rng(0), studies.grayordinates()
+    models = maps.header.get_axis(1)
+    source = open_image(maps, "maps", [])
+    with_meshes(source, meshes, [])
+    cortex = source.space.geometry(models.surface_mask[:, None, None])
+
+    def draws(fwhm_mm: float, count: int) -> np.ndarray:
+        return (cortex.root(fwhm_mm) @ rng.standard_normal((cortex.root(fwhm_mm).shape[1], count))).T
+
+    for prior, sd in (("adaptive", 0.15), ("adaptive", 0.5), ("stationary", 0.15)):
+        truth = sd * draws(8, 1)[0]
+        effects = truth + (draws(0, 16) + draws(5, 16)) / np.sqrt(2)
+        image = nib.Cifti2Image(effects, (nib.cifti2.ScalarAxis([""] * 16), models[models.surface_mask]))
+        fit = stpeb.group(image, mesh=meshes, prior=prior, permutations=1, quiet=True).maps["mean"]
+        error = studies.array(fit["postmean"]) - truth
+        covered, theirs = np.mean(np.abs(error) < 1.645 * studies.array(fit["postsd"])), effects.mean(axis=0) - truth
+        yield f"{prior}, sd {sd}: 90% intervals cover {covered:.1%}; RMSE {error.std():.3f}, plain {theirs.std():.3f}."
+
+
 def synthetic() -> Iterator[str]:
     spm = np.load(Path(__file__).parents[1] / "data" / "reference" / "spm_ppm_synthetic.npz")
     image = nib.Nifti1Image(spm["Y"] * spm["scale"], np.diag([3.0, 3, 3, 1]))
@@ -159,7 +181,7 @@ def synthetic() -> Iterator[str]:
 
 
 CHECKS: dict[str, Callable[[], Iterator[str]]] = {
-    check.__name__: check for check in (sham, blobs, regions, deconvolution, synthetic)
+    check.__name__: check for check in (sham, blobs, regions, deconvolution, surface, synthetic)
 }
 
 if __name__ == "__main__":

@@ -3,12 +3,16 @@
 import nibabel as nib
 import numpy as np
 import pandas as pd
+import studies
 from scipy import signal
 
 from stpeb.cluster.runtime import Runtime
 from stpeb.design.bases import event_response
+from stpeb.geometry.mesh import Cortex, Mesh
+from stpeb.geometry.surface import Surface
 from stpeb.geometry.volume import Volume
 from stpeb.io.images import Space
+from stpeb.io.meshes import Shape
 from stpeb.operators.gaussian import correlated_draw
 from stpeb.spatial.contrast import fit_contrast
 from stpeb.spatial.setup import NoiseImages, Settings, prepare
@@ -16,7 +20,32 @@ from stpeb.workflows.simulate import Anatomy, simulate_pet
 
 
 def values(result, stat, contrast=None):
-    return np.asarray(result.maps[contrast or next(iter(result.maps))][stat].dataobj)
+    image = result.maps[contrast or next(iter(result.maps))][stat]
+    return np.asarray(image.dataobj) if isinstance(image, nib.Nifti1Image) else studies.array(image)
+
+
+def sheet(rows, columns, side="CortexLeft", gap_mm=None, step_mm=2.0):
+    """A flat mesh; or one folded double, so that its halves lie ``gap_mm`` apart like the banks of a sulcus."""
+    flat = step_mm * np.indices((rows, columns)).reshape(2, -1).T.astype(float)
+    flat[:, 1] += step_mm / 2 * (np.arange(len(flat)) // columns % 2)
+    along, points = flat[:, 0] - flat[:, 0].mean(), np.c_[np.zeros(len(flat)), flat]
+    if gap_mm:
+        points[:, 0], points[:, 1] = gap_mm / 2 * np.sign(along), np.abs(along)
+    points[:, 0] += 30 if side == "CortexRight" else -30
+    corners = np.arange(len(flat)).reshape(rows, columns)
+    a, b, c, d = (own.ravel() for own in (corners[:-1, :-1], corners[:-1, 1:], corners[1:, :-1], corners[1:, 1:]))
+    odd = (a // columns % 2 == 1)[:, None]
+    triangles = np.where(odd, np.c_[a, d, c], np.c_[a, b, c]), np.where(odd, np.c_[a, b, d], np.c_[b, d, c])
+    return Shape("the sheet", side, points, np.vstack(triangles))
+
+
+def surface(shape, mask=None):
+    mesh = Mesh((Cortex(shape.side, np.arange(len(shape.points)), shape.points, shape.triangles),))
+    return Surface((np.ones(len(shape.points), bool) if mask is None else mask)[:, None, None], mesh)
+
+
+def on_surface(grid, fwhm_mm, rng, count):
+    return (grid.root(fwhm_mm) @ rng.standard_normal((grid.root(fwhm_mm).shape[1], count))).T
 
 
 def anatomy(shape, voxel_mm, rng, rounded=True):

@@ -6,8 +6,10 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
+import studies
 
 from stpeb.design.bases import event_response
+from stpeb.io.opening import open_image, with_meshes
 from stpeb.operators.gaussian import correlated_draw
 from stpeb.workflows.demonstration import activations
 from stpeb.workflows.simulate import Anatomy, mni_anatomy, simulate_pet
@@ -45,6 +47,25 @@ def fmri(folder: Path, voxel_mm: float, scans: int, suffix: str) -> tuple[Path, 
 
     bold = write_series(Path(f"{stem}{suffix}"), head, scans, volumes(), np.int16)
     return bold, Path(f"{stem}.tsv"), Path(f"{stem}-mask.nii")
+
+
+def grayordinates(folder: Path, scans: int) -> tuple[Path, list[Path]]:
+    """A CIFTI series like that of `fmri`, for its events, and the meshes."""
+    rng, (maps, meshes) = np.random.default_rng(0), studies.grayordinates()
+    source = open_image(maps, "maps", [])
+    with_meshes(source, meshes, [])
+    root = source.space.geometry(np.ones(source.space.shape, bool)).root(4.0)
+    smooth = (root @ rng.standard_normal((root.shape[1], 40))).T.astype(np.float32)
+    events = np.array([(onset, 20) for onset in range(10, 2 * scans - 30, 40)])
+    effect, noise = 5 * np.maximum(maps.get_fdata().mean(axis=0) - 0.15, 0), np.zeros(smooth.shape[1], np.float32)
+    series = np.empty((scans, len(noise)), np.float32)
+    for scan, response in zip(series, event_response(2.0 * np.arange(scans), events), strict=True):
+        mixed = rng.standard_normal(len(smooth), np.float32) @ smooth / len(smooth) ** 0.5
+        noise = 0.3 * noise + mixed + rng.standard_normal(len(noise), np.float32)
+        scan[:] = 1000 + 10 * (response * effect + noise)
+    image = nib.Cifti2Image(series, (nib.cifti2.SeriesAxis(0, 2, scans), source.space.models))
+    image.to_filename(path := folder / "bold.dtseries.nii")
+    return path, meshes
 
 
 def pet(folder: Path, head: Anatomy, truth: np.ndarray) -> list:

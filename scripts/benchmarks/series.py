@@ -40,6 +40,16 @@ def large(folder: Path, repeats: int) -> None:
     measure.side_by_side(runs | {"--memory-limit 1GB": fit("--memory-limit", "1GB")}, repeats)
 
 
+def surface(folder: Path, repeats: int) -> None:
+    bold, events, mask = inputs.fmri(folder, 2, 300, ".nii")
+    (series, meshes), options = inputs.grayordinates(folder, 300), ("--contrast", "go", "--no-report")
+    runs = {
+        "2 mm volume, 300 scans": _fit(bold, events, folder, *options, "--mask", mask),
+        "91,282 grayordinates, 300 scans": _fit(series, events, folder, *options, "--mesh", *meshes),
+    }
+    measure.side_by_side(runs, repeats)
+
+
 def scaling(folder: Path, repeats: int) -> None:
     """Needs 20 GB of scratch space."""
     runs = {}

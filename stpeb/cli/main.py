@@ -23,7 +23,7 @@ def _contrast_lines(name: str, contrast: dict[str, Any], result: "stpeb.Result",
     from stpeb.report import text
 
     peak, units = contrast["peak"], result.summary["units"]
-    place = text.place(peak["position_mm"], result.mask)
+    place = text.place(peak["position_mm"], min(result.summary.get("voxel_mm", [1])))
     caution = " (flat prior: uncorrected)" * (contrast["posterior"] == "t")
     yield (
         f"{name}: {contrast['voxels_found']:,} voxels have P(effect > {contrast['gamma']:.3g}) above "
@@ -32,7 +32,10 @@ def _contrast_lines(name: str, contrast: dict[str, Any], result: "stpeb.Result",
     )
     if table and (rows := contrast["clusters"]):
         yield "".join(f"{column:>12}" for column in rows[0])
-        yield from ("".join(f"{value:>12.5g}" for value in row.values()) for row in rows[:_LISTED_CLUSTERS])
+        yield from (
+            "".join(f"{value:>12.12}" if isinstance(value, str) else f"{value:>12.5g}" for value in row.values())
+            for row in rows[:_LISTED_CLUSTERS]
+        )
         if len(rows) > _LISTED_CLUSTERS:
             yield f"... and {len(rows) - _LISTED_CLUSTERS} more in contrast-{name}_clusters.tsv"
 

@@ -19,6 +19,13 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
 
+class _OnceOrTwice(argparse.Action):
+    """One value, or a list if the option is repeated."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, option: Any = None) -> None:
+        setattr(namespace, self.dest, [getattr(namespace, self.dest), value] if self.dest in namespace else value)
+
+
 _MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
 
@@ -62,7 +69,8 @@ def _add_prior(command: argparse.ArgumentParser, priors: str, default: str) -> C
     add = command.add_argument_group("prior").add_argument
     add("--prior", metavar=priors, help=f"the kind of prior (default: {default})")
     add("--gamma", metavar="X", help="effect size that the PPM must exceed (default: one prior sd)")
-    add("--mask", metavar="IMAGE", help="voxels to analyse (default: computed from the data)")
+    add("--mesh", metavar="FILE", help="for GIFTI or CIFTI data: midthickness surfaces, left then right", **_MANY)
+    add("--mask", metavar="IMAGE", action=_OnceOrTwice, help="voxels to analyse; twice for two GIFTI files")
     add("--gm", metavar="IMAGE|mni|none", help="grey-matter probabilities")
     add("--psf-fwhm", metavar="MM|X,Y,Z|auto", help="blur to undo (default: 0)")
     add("--prior-fwhm", metavar="MM,...", help="widths of the prior (default: from the data's smoothness)")

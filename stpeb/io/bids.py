@@ -4,13 +4,17 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from stpeb.errors import InputError, listed, warn
+from stpeb.io.meshes import template_meshes
 from stpeb.io.sidecars import Preprocessed, entities
 
 _DEFAULT_SPACE = "MNI152NLin2009cAsym"
 _BOLD = "func/*_desc-preproc_bold.nii*"
-NATIVE_SPACES = ("T1w", "anat", "native")
+_SURFACE_BOLD = ("func/*_bold.dtseries.nii", "func/*_hemi-L_*bold.func.gii")
+NATIVE_SPACES = ("T1w", "anat", "native", "fsnative")
+_VERTEX_DENSITY = {"den-91k": "den-32k", "den-170k": "den-59k"}  # of a hemisphere, by that of the grayordinates
 _VERSIONS = ("rec", "echo", "part", "proc")  # entities that tell apart versions of one acquisition
 _LONG_KEYS = {"session": "ses", "acquisition": "acq", "ceagent": "ce", "reconstruction": "rec", "direction": "dir"}
 FILTER_KEYS = ("ses", "acq", "ce", "rec", "dir", "run", "echo", "part", "proc")
@@ -37,12 +41,23 @@ def passes(own: Mapping[str, str], filters: Filters) -> bool:
 def space_of(path: Path) -> str:
     """As fMRIPrep's --output-spaces spells it, such as MNI152NLin6Asym:res-2."""
     own = entities(path)
-    return ":".join([own.get("space", "native"), *(f"{key}-{own[key]}" for key in ("cohort", "res") if key in own)])
+    return ":".join(
+        [own.get("space", "native"), *(f"{key}-{own[key]}" for key in ("cohort", "res", "den") if key in own)]
+    )
 
 
 def _files(subject: Path, pattern: str) -> list[Path]:
     found = (*subject.glob(pattern), *subject.glob(f"ses-*/{pattern}"))
     return sorted((path for path in found if not path.name.startswith(".")), key=_order)
+
+
+def _scans(subject: Path) -> list[Path]:
+    """A run's left GIFTI file stands for both."""
+    return [path for pattern in (_BOLD, *_SURFACE_BOLD) for path in _files(subject, pattern)]
+
+
+def is_surface(path: Path) -> bool:
+    return path.name.endswith((".dtseries.nii", ".gii"))
 
 
 def _order(path: Path) -> list[tuple[str, str]]:
@@ -74,7 +89,10 @@ def choose(what: str, given: str | None, found: Iterable[str], preferred: str | 
 
 @dataclass(frozen=True)
 class Participant:
-    """One entry a run in each list. ``masks`` and ``confounds`` are empty if no run has any."""
+    """One entry a run in each list, but two in ``bold`` for GIFTI.
+
+    ``masks`` and ``confounds`` are empty if no run has any.
+    """
 
     bold: list[Preprocessed]
     masks: list[Path]
@@ -93,7 +111,7 @@ class Dataset:
         options = (
             [derivatives, derivatives / "fmriprep"] if derivatives else [*sorted(root.glob("derivatives/*")), root]
         )
-        usable = [folder for folder in options if any(_files(subject, _BOLD) for subject in folder.glob("sub-*"))]
+        usable = [folder for folder in options if any(_scans(subject) for subject in folder.glob("sub-*"))]
         if not usable:
             raise InputError(
                 f"There is no sub-*/{_BOLD} in {derivatives or root / 'derivatives'}. Run fMRIPrep first, and give "
@@ -102,10 +120,11 @@ class Dataset:
         if len(usable) > 1 and not derivatives:
             raise InputError(f"{usable[0]} and {usable[1]} both hold preprocessed data. Choose with --derivatives.")
         self.derivatives = usable[0]
-        scans = self._filtered([path for subject in self.derivatives.glob("sub-*") for path in _files(subject, _BOLD)])
+        scans = self._filtered([path for subject in self.derivatives.glob("sub-*") for path in _scans(subject)])
         self.task = choose("task", task, (entities(path).get("task", "") for path in scans))
         scans = [path for path in scans if entities(path).get("task", "") == self.task]
-        self.space = choose("space", space, map(space_of, scans), _DEFAULT_SPACE)
+        volumes = [path for path in scans if not is_surface(path)]
+        self.space = choose("space", space, map(space_of, scans if space else volumes or scans), _DEFAULT_SPACE)
         self._scans = sorted((path for path in scans if space_of(path) == self.space), key=_order)
         raw = [subject for subject in root.glob("sub-*") if self._raw(subject, "*")]
         self.labels = sorted({entities(path)["sub"] for path in (*scans, *raw)})
@@ -134,8 +153,10 @@ class Dataset:
         bold = [path for path in self._scans if entities(path)["sub"] == label]
         if not bold:
             raise InputError(f"{self.derivatives} has no {self.task} scans of sub-{label} in {self.space}. Add them.")
+        bold = [path for path in bold if path.suffix != ".gii"] or bold
         _require_one_version(bold)
-        masks = [_matches(path.parent.glob("*_desc-brain_mask.nii*"), path, ("desc",))[:1] for path in bold]
+        volumes = [path for path in bold if not is_surface(path)]
+        masks = [_matches(path.parent.glob("*_desc-brain_mask.nii*"), path, ("desc",))[:1] for path in volumes]
         tables = [_matches(path.parent.glob("*_desc-confounds_*.tsv"), path, ("desc",))[:1] for path in bold]
         for kind, files in (("brain mask", masks), ("confounds table", tables)):
             if any(files) and not all(files):
@@ -149,11 +170,29 @@ class Dataset:
             if not any(_matches([path], scans, _VERSIONS) for scans in bold):
                 warn(f"{path} has no preprocessed scans in {self.space}, so that run was left out.", notes)
         return Participant(
-            [Preprocessed(path, self.root) for path in bold],
+            [Preprocessed(one, self.root) for path in bold for one in _both_sides(path)],
             [path for own in masks for path in own],
             [self._events(path) for path in bold],
             [path for own in tables for path in own],
             max(greys, key=lambda path: space_of(path) == self.space, default=None),
+        )
+
+    def meshes(self, label: str) -> list[Any]:
+        """The participant's midthickness surfaces in this space, left then right; else the template's."""
+        space, *density = self.space.split(":")
+        found = []
+        for side in "LR":
+            own = _files(self.derivatives / f"sub-{label}", f"anat/*_hemi-{side}_*midthickness.surf.gii")
+            own = [path for path in own if entities(path).get("space", "fsnative") == space]
+            same = [path for path in own if {_VERTEX_DENSITY.get(d, d) for d in density} <= _parts(space_of(path))]
+            found += (same or own)[:1]
+        if len(found) == 2:
+            return found
+        if template := template_meshes(space, [self.derivatives / "sourcedata", self.derivatives.parent]):
+            return template
+        raise InputError(
+            f"{self.derivatives}/sub-{label}/anat has no midthickness surfaces in {space}. Give --mesh, left then "
+            "right."
         )
 
     def _events(self, bold: Path) -> Path:
@@ -165,6 +204,10 @@ class Dataset:
         if len({path.read_bytes() for path in found}) > 1:
             raise InputError(f"{listed(found)} all apply to {bold.name}, and they differ. Keep one.")
         return found[0]
+
+
+def _both_sides(path: Path) -> list[Path]:
+    return [path, path.with_name(path.name.replace("_hemi-L_", "_hemi-R_"))] if path.suffix == ".gii" else [path]
 
 
 def _require_one_version(bold: Iterable[Path]) -> None:

@@ -6,27 +6,41 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from stpeb.errors import InputError
 
 SUMMARY = "fit.json"
 _GROUP_IMAGES = ("count", "between_variance", "sampled", "subjects_postmean", "subjects_postsd", "weights")
 IMAGES = ("mask", "background", "truth", *_GROUP_IMAGES)
-_RESULT_FILES = (SUMMARY, "contrast-*_statmap.nii.gz", "contrast-*_clusters.tsv", "design.tsv", "report.html")
+MESH = "midthickness"
+VOLUME_FORM = {"ending": ".nii.gz", "sides": [""]}
+SIDES = ["hemi-L_", "hemi-R_"]
 _HIDDEN = ".stpeb-"
+
+
+def map_stem(contrast: str, stat: str) -> str:
+    return f"contrast-{contrast}_stat-{stat}_statmap"
+
+
+def file_names(stem: str, files: Mapping[str, Any]) -> list[str]:
+    """Those of one image, by what a summary says of its ``files``: two if each hemisphere has its own."""
+    form = files["mesh_form"] if stem == MESH else files.get("form", VOLUME_FORM)
+    return [side + stem + form["ending"] for side in form["sides"]]
 
 
 def _results_in(folder: Path, prefix: str) -> list[Path]:
     """The summary comes first: it marks a folder as complete."""
-    patterns = (*_RESULT_FILES, *(f"{name}.nii.gz" for name in IMAGES))
+    patterns = [SUMMARY, "contrast-*_clusters.tsv", "design.tsv", "report.html"]
+    forms = VOLUME_FORM, {"ending": ".dscalar.nii", "sides": [""]}, {"ending": ".func.gii", "sides": ["", *SIDES]}
+    patterns += [
+        name for form in forms for stem in (map_stem("*", "*"), *IMAGES) for name in file_names(stem, {"form": form})
+    ]
+    patterns += [f"{side}{MESH}.surf.gii" for side in ("", *SIDES)]
     return [path for pattern in patterns for path in sorted(folder.glob(glob.escape(prefix) + pattern))]
-
-
-def map_name(contrast: str, stat: str) -> str:
-    return f"contrast-{contrast}_stat-{stat}_statmap.nii.gz"
 
 
 def _strangers(folder: Path, prefix: str) -> list[Path]:
@@ -36,9 +50,9 @@ def _strangers(folder: Path, prefix: str) -> list[Path]:
         return found
     try:
         files = json.loads(found[0].read_bytes())["files"]
-        own = {map_name(name, stat) for name, stats in files["maps"].items() for stat in stats}
-        own |= {f"contrast-{name}_clusters.tsv" for name in files["maps"]}
-        own |= {f"{name}.nii.gz" for name in ("mask", *files["images"])} | {SUMMARY, "design.tsv", "report.html"}
+        stems = [map_stem(name, stat) for name, stats in files["maps"].items() for stat in stats]
+        own = {name for stem in (*stems, "mask", *files["images"]) for name in file_names(stem, files)}
+        own |= {f"contrast-{name}_clusters.tsv" for name in files["maps"]} | {SUMMARY, "design.tsv", "report.html"}
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return []  # a damaged result can still be replaced
     return [path for path in found if path.name.removeprefix(prefix) not in own]

@@ -12,7 +12,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from nibabel.arrayproxy import ArrayProxy
-from nibabel.filebasedimages import ImageFileError
+from nibabel.filebasedimages import FileBasedImage, ImageFileError
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 from scipy import ndimage
@@ -22,7 +22,7 @@ from stpeb.geometry.interface import Geometry
 from stpeb.geometry.volume import Volume
 from stpeb.operators.grid import Triple, triple
 
-ImageLike = str | os.PathLike | SpatialImage
+ImageLike = str | os.PathLike | FileBasedImage
 MAX_VOXELS = 200_000_000
 MAX_SCANS = 100_000
 _SAME_GRID_VOXELS = 0.02
@@ -33,12 +33,16 @@ _DAMAGE = (OSError, EOFError, zlib.error, ValueError, OverflowError, ImageFileEr
 
 
 @contextmanager
-def _reading(name: str) -> Iterator[None]:
+def reading(name: str) -> Iterator[None]:
     try:
         yield
+    except InputError:
+        raise
     except _DAMAGE as error:
         cause = " ".join(str(error).split())
-        raise InputError(f"Cannot read {name} as an image ({cause}). Check that it is a whole NIfTI file.") from None
+        raise InputError(
+            f"Cannot read {name} as an image ({cause}). Check that it is a whole NIfTI, GIFTI or CIFTI file."
+        ) from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +81,12 @@ class Space:
         return float(np.linalg.norm(here - there, axis=1).max())
 
     def matches(self, other: "Space") -> bool:
+        if type(other) is not Space:
+            return False
         return self.shape == other.shape and self.distance_mm(other) < _SAME_GRID_VOXELS * min(self.voxel_mm)
 
-    def image(self, volume: np.ndarray) -> nib.Nifti1Image:
-        """A NIfTI image on this grid: uint8 for a mask, otherwise float32."""
+    def image(self, volume: np.ndarray, intent: tuple = ()) -> Any:
+        """A NIfTI image on this grid: uint8 for a mask, otherwise float32. ``intent`` is a code and its parameters."""
         affine = self.affine if self.stored is None else self.stored
         if self.stored is not None:
             volume = nib.apply_orientation(volume, nib.io_orientation(np.linalg.solve(affine, self.affine)))
@@ -90,6 +96,8 @@ class Space:
         if self.qform is not None:
             image.set_qform(*self.qform)
         image.header.set_xyzt_units("mm")
+        if intent:
+            image.header.set_intent(*intent)
         return image
 
 
@@ -105,7 +113,7 @@ class Source:
             self.name = os.fspath(image)
             if not self.path.is_file():
                 raise InputError(f"The {role} {self.name} does not exist. Check the path.")
-            with _reading(self.name):
+            with reading(self.name):
                 loaded: Any = nib.load(self.path)
         else:
             loaded, self.name = image, f"the {role}"
@@ -223,12 +231,12 @@ class Source:
             if type(data) is ArrayProxy and isinstance(data.file_like, str | os.PathLike):
                 # Kept open, or each volume of a .nii.gz would be inflated from the file's start; but only for
                 # this pass, or a thousand inputs would use up the process's file handles.
-                with _reading(self.name):
+                with reading(self.name):
                     file = stack.enter_context(ImageOpener(str(data.file_like)))
                 layout = data.shape, data.dtype, data.offset, data.slope, data.inter
                 data = ArrayProxy(file, layout, mmap=False, order=data.order)
             for number, index in enumerate(np.ndindex(*self.image.shape[3:]), 1):
-                with _reading(self.name):
+                with reading(self.name):
                     volume = np.asarray(data[(..., *index)], np.float32)
                     if file is not None and number == self.count:
                         file.read(1 << 20)  # gzip checks its checksum only at the end
@@ -242,6 +250,11 @@ class Source:
     def require_grid(self, other: "Source") -> None:
         if self.space.matches(other.space):
             return
+        if {type(self.space), type(other.space)} != {Space}:
+            raise InputError(
+                f"{self.name} is not on the same vertices and voxels as {other.name}. Give files of one kind, "
+                "hemisphere and density."
+            )
         if self.space.shape != other.space.shape:
             cause = f"has shape {self._shape}, not the {other._shape} of"
         else:

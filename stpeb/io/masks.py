@@ -7,7 +7,9 @@ from scipy import ndimage
 
 from stpeb.errors import InputError, warn
 from stpeb.io.images import ImageLike, Source, Space, resample
+from stpeb.io.opening import read_on
 from stpeb.io.sidecars import entities
+from stpeb.io.surfaces import SurfaceSpace
 
 MAX_REGIONS = 2000
 _SCANNER_CODE = 1
@@ -17,22 +19,20 @@ _IN_TEMPLATE = (0.6, 0.93)  # shares of the mask in the template's brain, under 
 
 def read_mask(image: ImageLike, like: Source, notes: list[str]) -> np.ndarray:
     """A user's mask on the grid of ``like``. NaN is outside."""
-    source = Source(image, "mask", notes)
-    source.require_grid(like)
-    mask = np.nan_to_num(source.volume()) != 0
+    values, name = read_on(image, "mask", like, notes)
+    mask = np.nan_to_num(values) != 0
     if not mask.any():
-        raise InputError(f"The mask {source.name} is empty. Give one with non-zero voxels, or leave out --mask.")
+        raise InputError(f"The mask {name} is empty. Give one with non-zero voxels, or leave out --mask.")
     return mask
 
 
 def read_regions(image: ImageLike, like: Source, notes: list[str]) -> np.ndarray:
     """Regions numbered by whole numbers, on the grid of ``like``. 0 and NaN are no region."""
-    source = Source(image, "region image", notes)
-    source.require_grid(like)
-    volume = np.nan_to_num(source.volume(), posinf=0.5, neginf=0.5)
+    values, name = read_on(image, "region image", like, notes)
+    volume = np.nan_to_num(values, posinf=0.5, neginf=0.5)
     labels = np.rint(volume).astype(int)
     if np.abs(volume - labels).max() > 1e-3 or not 0 < len(np.unique(labels[labels != 0])) <= MAX_REGIONS:
-        raise InputError(f"{source.name} must number 1 to {MAX_REGIONS} regions. Give whole numbers, 0 for none.")
+        raise InputError(f"{name} must number 1 to {MAX_REGIONS} regions. Give whole numbers, 0 for none.")
     return labels
 
 
@@ -48,6 +48,8 @@ def mni_grey_matter() -> Source:
 def read_grey_matter(image: ImageLike | None, space: Space, notes: list[str]) -> "GreyMatter | None":
     if image is None or (isinstance(image, str) and image.lower() == "none"):
         return None
+    if isinstance(space, SurfaceSpace):
+        raise InputError("--gm applies to volumes; a surface is all grey matter. Leave it out.")
     return GreyMatter(image, space, notes)
 
 

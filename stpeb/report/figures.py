@@ -2,21 +2,42 @@
 
 import base64
 import io
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import nibabel as nib
 import numpy as np
 from matplotlib.figure import Figure
 
+from stpeb.geometry.mesh import Mesh
+from stpeb.report.text import place
+
 _AXIAL_SLICES = 4
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """What maps are drawn on. A volume's axes point right, forward and up. A surface has its ``mesh``."""
+
+    inside: np.ndarray
+    anatomy: np.ndarray
+    affine: np.ndarray
+    mesh: Mesh | None = None
+
+    @property
+    def voxel_mm(self) -> np.ndarray:
+        return nib.affines.voxel_sizes(self.affine)
+
+    def position_mm(self, index: Sequence[int]) -> np.ndarray:
+        return nib.affines.apply_affine(self.affine, index) if self.mesh is None else self.mesh.positions_mm[index[0]]
+
+
+@dataclass(frozen=True, eq=False)
 class Layer:
     """One row of slices. Values under ``hidden_below`` let the anatomy show."""
 
     title: str
-    image: nib.Nifti1Image
+    values: np.ndarray
     colours: str
     limits: tuple[float, float]
     hidden_below: float = -np.inf
@@ -28,18 +49,13 @@ def data_uri(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def upright(image: nib.Nifti1Image) -> np.ndarray:
-    return np.asarray(nib.as_closest_canonical(image).dataobj)
-
-
 def anatomy_limits(values: np.ndarray) -> tuple[float, float]:
     return min(0.0, float(values.min())), 1.3 * float(np.percentile(np.abs(values), 99)) or 1.0
 
 
-def slices(layers: list[Layer], mask: nib.Nifti1Image, background: nib.Nifti1Image, peak_mm: list[float]) -> str:
+def slices(layers: list[Layer], scene: Scene, peak_mm: list[float]) -> str:
     """Three cuts through the peak, then axial slices; the subject's left is on the left."""
-    affine = nib.as_closest_canonical(mask).affine
-    inside, zooms, anatomy = upright(mask) > 0, nib.affines.voxel_sizes(affine), upright(background)
+    affine, inside, zooms, anatomy = scene.affine, scene.inside, scene.voxel_mm, scene.anatomy
     peak = np.rint(nib.affines.apply_affine(np.linalg.inv(affine), peak_mm)).astype(int)
     low, high = np.argwhere(inside).min(axis=0), np.argwhere(inside).max(axis=0) + 1
     box = tuple(slice(max(a - 2, 0), b + 2) for a, b in zip(low, high, strict=True))
@@ -57,8 +73,7 @@ def slices(layers: list[Layer], mask: nib.Nifti1Image, background: nib.Nifti1Ima
     grid = figure.subplots(len(layers), len(cuts), squeeze=False, width_ratios=widths)
     darkest, brightest = anatomy_limits(anatomy[inside])
     for row, layer in zip(grid, layers, strict=True):
-        values = upright(layer.image)
-        values = np.where(inside & (values >= layer.hidden_below), values, np.nan)
+        values = np.where(inside & (layer.values >= layer.hidden_below), layer.values, np.nan)
         for axes, (axis, index) in zip(row, cuts, strict=True):
             across, up = np.delete(zooms, axis)
             style = {"origin": "lower", "aspect": up / across, "interpolation": "nearest"}
@@ -67,7 +82,7 @@ def slices(layers: list[Layer], mask: nib.Nifti1Image, background: nib.Nifti1Ima
             axes.set(xticks=[], yticks=[])
             if layer is layers[0]:
                 at = nib.affines.apply_affine(affine, np.where(np.arange(3) == axis, index, peak))
-                axes.set_title(f"{'xyz'[axis]} = {round(at[axis])} mm", fontsize=10)
+                axes.set_title(f"{'xyz'[axis]} = {place([at[axis]], zooms.min())} mm", fontsize=10)
                 if axis:
                     axes.text(0.02, 0.98, "L", color="white", va="top", transform=axes.transAxes)
         row[0].set_ylabel(layer.title)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import nibabel as nib
 import numpy as np
 
 
@@ -10,7 +9,7 @@ def number(value: float) -> str:
     return f"{value:,}" if isinstance(value, int) else f"{value:,.0f}" if 999 < abs(value) < 1e7 else f"{value:.3g}"
 
 
-def place(position_mm: Sequence[float], mask: nib.Nifti1Image) -> str:
-    """Coordinates, with as many decimals as the mask's voxels need."""
-    decimals = max(0, int(np.ceil(-np.log10(nib.affines.voxel_sizes(mask.affine).min()) - 1e-3)))
+def place(position_mm: Sequence[float], voxel_mm: float) -> str:
+    """Coordinates, with as many decimals as voxels of this size need."""
+    decimals = max(0, int(np.ceil(-np.log10(voxel_mm) - 1e-3)))
     return ", ".join(f"{round(mm, decimals) + 0.0:.{decimals}f}" for mm in position_mm)

@@ -9,28 +9,23 @@ import nibabel as nib
 import numpy as np
 from matplotlib import colormaps
 
-from stpeb.report.figures import Layer, anatomy_limits, upright
+from stpeb.report.figures import Layer, Scene, anatomy_limits
 
 
 def _packed(values: np.ndarray) -> str:
     return base64.b64encode(zlib.compress(values.tobytes(), 3)).decode()
 
 
-def viewer_data(
-    layers: Mapping[str, list[Layer]],
-    peaks: Mapping[str, list[float]],
-    mask: nib.Nifti1Image,
-    background: nib.Nifti1Image,
-) -> dict[str, Any]:
+def viewer_data(layers: Mapping[str, list[Layer]], peaks: Mapping[str, list[float]], scene: Scene) -> dict[str, Any]:
     """Each layer is 16-bit integers over the mask's voxels, in steps of ``step``; all are cut to the mask's box."""
-    inside, affine = upright(mask) > 0, nib.as_closest_canonical(mask).affine
+    inside, affine = scene.inside, scene.affine
     low, high = np.maximum(np.argwhere(inside).min(axis=0) - 2, 0), np.argwhere(inside).max(axis=0) + 3
-    box, anatomy = tuple(map(slice, low, high)), upright(background)
+    box, anatomy = tuple(map(slice, low, high)), scene.anatomy
     darkest, brightest = anatomy_limits(anatomy[inside])
     affine = affine @ nib.affines.from_matvec(np.eye(3), low)
 
     def layer(own: Layer) -> dict[str, Any]:
-        values = upright(own.image)[inside]
+        values = own.values[inside]
         step = float(np.abs(values).max()) / 32_000 or 1.0
         return {
             "title": own.title,

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import nibabel as nib
 import numpy as np
 
 from stpeb.core.probability import exceedance, expected_false_share, t_exceedance, t_to_z
@@ -17,6 +16,10 @@ _INTENTS = {
     **dict.fromkeys(("effect", "variance", "postmean", "postsd", "ppm", "logodds"), "estimate"),
 }
 CLUSTER_COLUMNS = ("cluster", "voxels", "volume_mm3", "x_mm", "y_mm", "z_mm", "postmean", "postsd", "probability")
+
+
+def cluster_columns(on_surface: bool) -> tuple[str, ...]:
+    return (*CLUSTER_COLUMNS[:2], *("structure", "area_mm2") * on_surface, *CLUSTER_COLUMNS[2:])
 
 
 def classical_maps(effect: np.ndarray, variance: np.ndarray, dof: float | np.ndarray) -> dict[str, np.ndarray]:
@@ -90,7 +93,7 @@ def posterior_maps(fit: SpatialFit, gamma: float | None, grid: Geometry, space: 
 
 def as_images(
     maps: dict[str, np.ndarray], grid: Geometry, space: Space, dof: float | None = None, rows: int = 1
-) -> dict[str, nib.Nifti1Image]:
+) -> dict[str, Any]:
     """A map of shape (volumes, voxels) becomes a 4D image. ``dof`` and ``rows`` go in the headers of t and F."""
     images = {}
     if "dof" in maps and dof is None:
@@ -98,6 +101,6 @@ def as_images(
     intents = {"t": ("t test", (dof,)), "F": ("f test", (rows, dof))}
     for stat, values in maps.items():
         volume = grid.unmask(values.astype(np.float32))
-        images[stat] = space.image(np.moveaxis(volume, 0, 3) if volume.ndim > 3 else volume)
-        images[stat].header.set_intent(*intents.get(stat, (_INTENTS.get(stat, "none"), ())), name=stat[:15])
+        intent = intents.get(stat, (_INTENTS.get(stat, "none"),))
+        images[stat] = space.image(np.moveaxis(volume, 0, 3) if volume.ndim > 3 else volume, intent)
     return images

@@ -10,6 +10,7 @@ import numpy as np
 
 from stpeb.design.contrasts import named_expressions
 from stpeb.errors import InputError, warn
+from stpeb.io.meshes import Hemispheres
 
 
 def choice(option: str, value: Any, allowed: Collection[str]) -> str:
@@ -58,7 +59,10 @@ def is_none(value: Any) -> bool:
 
 
 def as_list(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+    """Items from one, or from a list or tuple of them. The two hemispheres of one map are one item."""
+    if isinstance(value, list | tuple) and not isinstance(value, Hemispheres):
+        return list(value)
+    return [] if value is None else [value]
 
 
 def files(items: Iterable[Any]) -> list[str | None]:

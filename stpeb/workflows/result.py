@@ -15,15 +15,18 @@ import numpy as np
 
 from stpeb._version import __version__
 from stpeb.errors import Alert, InputError
-from stpeb.io.folders import SUMMARY, map_name, recover_all, staged
-from stpeb.io.images import Source
+from stpeb.io.folders import MESH, SIDES, SUMMARY, file_names, map_stem, recover_all, staged
+from stpeb.io.images import Source, Space
+from stpeb.io.meshes import Hemispheres, load_gifti
+from stpeb.io.opening import open_image, with_meshes
 from stpeb.io.sidecars import read_json
-from stpeb.workflows.maps import CLUSTER_COLUMNS
+from stpeb.io.surfaces import SurfaceSpace
+from stpeb.workflows.maps import cluster_columns
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # of a result on a surface; that of a volume has not changed since version 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,19 +36,20 @@ class Result:
     Attributes
     ----------
     maps
-        ``maps[contrast][stat]`` is a NIfTI image on the input's grid, zero outside the mask.
+        ``maps[contrast][stat]`` is an image of the input's kind, zero outside the mask: NIfTI, CIFTI or GIFTI. With a
+        GIFTI file for each hemisphere it is a named pair, ``left`` and ``right``.
     mask
         The voxels that were analysed.
     summary
         What ``fit.json`` holds.
     images
-        Images that belong to no contrast, such as ``background`` and a group's ``count``.
+        Images that belong to no contrast, such as ``background``, a group's ``count`` and a surface's ``midthickness``.
     """
 
-    maps: Mapping[str, Mapping[str, nib.Nifti1Image]]
-    mask: nib.Nifti1Image
+    maps: Mapping[str, Mapping[str, Any]]
+    mask: Any
     summary: dict[str, Any]
-    images: Mapping[str, nib.Nifti1Image]
+    images: Mapping[str, Any]
     _design: Mapping[str, np.ndarray]
 
     @property
@@ -59,7 +63,11 @@ class Result:
         """The PPM's clusters, largest first, each with its most probable voxel."""
         import pandas as pd
 
-        return pd.DataFrame(self.summary["contrasts"][contrast]["clusters"], columns=list(CLUSTER_COLUMNS))
+        return pd.DataFrame(self.summary["contrasts"][contrast]["clusters"], columns=list(self._cluster_columns))
+
+    @property
+    def _cluster_columns(self) -> tuple[str, ...]:
+        return cluster_columns(on_surface=not isinstance(self.mask, nib.Nifti1Image))
 
     def __repr__(self) -> str:
         return f"<stpeb.Result: {', '.join(self.maps)}; {self.summary['voxels']['analysed']:,} voxels>"
@@ -68,9 +76,21 @@ class Result:
         """Write the result folder, whole or not at all, and return its path. ``prefix`` starts each file's name."""
         if not re.fullmatch(r"[\w+-]*", prefix):
             raise InputError(f"The prefix {prefix!r} cannot start a file name. Use letters, digits, _ and -.")
-        files = {map_name(name, stat): image for name, own in self.maps.items() for stat, image in own.items()}
-        files |= {f"{name}.nii.gz": image for name, image in {"mask": self.mask, **self.images}.items()}
-        listing = {"maps": {name: list(own) for name, own in self.maps.items()}, "images": list(self.images)}
+        listing: dict[str, Any] = {
+            "maps": {name: list(own) for name, own in self.maps.items()},
+            "images": list(self.images),
+        }
+        if not isinstance(self.mask, nib.Nifti1Image):
+            listing["form"] = _form(
+                self.mask, ".dscalar.nii" if isinstance(self.mask, nib.Cifti2Image) else ".func.gii"
+            )
+            listing["mesh_form"] = _form(self.images.get(MESH), ".surf.gii")
+        stems = {map_stem(name, stat): image for name, own in self.maps.items() for stat, image in own.items()}
+        files = {
+            name: one
+            for stem, image in (stems | {"mask": self.mask, **self.images}).items()
+            for name, one in zip(file_names(stem, listing), _each(image), strict=True)
+        }
         with staged(Path(out), overwrite, prefix) as folder:
             with ThreadPoolExecutor(2) as pool:
                 list(pool.map(nib.save, files.values(), (folder / (prefix + name) for name in files)))
@@ -78,23 +98,58 @@ class Result:
             for name, contrast in self.summary["contrasts"].items():
                 if "clusters" in contrast:
                     rows = (row.values() for row in contrast["clusters"])
-                    _write_table(folder / f"{prefix}contrast-{name}_clusters.tsv", CLUSTER_COLUMNS, rows)
+                    _write_table(folder / f"{prefix}contrast-{name}_clusters.tsv", self._cluster_columns, rows)
             text = json.dumps({**self.summary, "files": listing}, indent=2, ensure_ascii=False, allow_nan=False)
             (folder / (prefix + SUMMARY)).write_text(text + "\n", "utf-8", "replace")
             if report:
-                from stpeb.report.page import render
+                from stpeb.workflows.reporting import report_of
 
-                page = render(self.maps, self.mask, self.images, self._design, self.summary)
+                page = report_of(self)
                 (folder / f"{prefix}report.html").write_text(page, "utf-8", "replace")
         return Path(out)
 
 
-def _write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable[float]]) -> None:
+def _each(image: Any) -> list[Any]:
+    return list(image) if isinstance(image, Hemispheres) else [image]
+
+
+def _form(image: Any, ending: str) -> dict[str, Any]:
+    return {"ending": ending, "sides": SIDES if isinstance(image, Hemispheres) else [""]}
+
+
+def new_result(
+    space: Space,
+    maps: Mapping[str, Mapping[str, Any]],
+    mask: np.ndarray,
+    summary: dict[str, Any],
+    images: dict[str, Any],
+    design: Mapping[str, np.ndarray],
+) -> Result:
+    """One on a surface keeps its meshes, so that it can be shown and thresholded without them."""
+    summary = summary | {"voxel_mm": list(space.voxel_mm)}
+    if isinstance(space, SurfaceSpace):
+        summary = summary | {"format_version": FORMAT_VERSION}
+        images = images | ({MESH: space.meshes()} if space.shapes else {})
+    return Result(maps, space.image(mask), summary, images, design)
+
+
+def meshes_of(result: Result) -> list[Any]:
+    return _each(result.images[MESH]) if MESH in result.images else []
+
+
+def opened_mask(result: Result) -> Source:
+    """Its space is the result's."""
+    mask = open_image(result.mask, "mask", [])
+    with_meshes(mask, meshes_of(result), [])
+    return mask
+
+
+def _write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable[float | str]]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
         # A spreadsheet would run a name that starts like a formula.
         writer.writerow("'" + name if name.startswith(("=", "+", "-", "@")) else name for name in header)
-        writer.writerows([f"{value:.10g}" for value in row] for row in rows)
+        writer.writerows([value if isinstance(value, str) else f"{value:.10g}" for value in row] for row in rows)
 
 
 def load(source: str | os.PathLike) -> Result:
@@ -112,18 +167,23 @@ def load(source: str | os.PathLike) -> Result:
     summary, prefix = read_json(path, []), path.name.removesuffix(SUMMARY)
     if summary.get("format") not in ("stpeb-fit", "stpeb-group"):
         raise InputError(f"{path} is not a result of stpeb. Give a folder that stpeb fit or group wrote.")
-    if summary.get("format_version") != FORMAT_VERSION:
+    if summary.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has format {summary.get('format_version')}, and this stpeb reads {FORMAT_VERSION}. Upgrade stpeb."
+            f"{path} has format {summary.get('format_version')}, and this stpeb reads up to {FORMAT_VERSION}. Upgrade "
+            "stpeb."
         )
 
-    def image(name: str) -> nib.Nifti1Image:
-        return Source(path.with_name(prefix + name), "result's image", []).image
+    def image(stem: str) -> Any:
+        paths = [path.with_name(prefix + name) for name in file_names(stem, files)]
+        if paths[0].suffix != ".gii":
+            return open_image(paths[0], "result's image", []).image
+        found = [load_gifti(one, "result's image")[0] for one in paths]
+        return Hemispheres(*found) if len(found) == 2 else found[0]
 
     try:
         files = summary.pop("files")
-        maps = {name: {s: image(map_name(name, s)) for s in files["maps"][name]} for name in summary["contrasts"]}
-        images = {name: image(f"{name}.nii.gz") for name in files["images"]}
+        maps = {name: {s: image(map_stem(name, s)) for s in files["maps"][name]} for name in summary["contrasts"]}
+        images = {name: image(name) for name in files["images"]}
         with path.with_name(f"{prefix}design.tsv").open(encoding="utf-8", newline="") as file:
             header, *rows = csv.reader(file, delimiter="\t")
         design = dict(zip((re.sub("^'(?=[=+@-])", "", name) for name in header), np.array(rows, float).T, strict=True))
@@ -131,7 +191,7 @@ def load(source: str | os.PathLike) -> Result:
         raise
     except (OSError, KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"The result {path} is damaged ({error!r}). Restore it, or fit again.") from None
-    return Result(maps, image("mask.nii.gz"), summary, images, design)
+    return Result(maps, image("mask"), summary, images, design)
 
 
 def pick_contrast(result: Result, name: str | None, option: str, source: Any) -> str:
@@ -146,7 +206,7 @@ def pick_contrast(result: Result, name: str | None, option: str, source: Any) ->
 
 
 def new_summary(kind: str, notes: Sequence[str], **content: Any) -> dict[str, Any]:
-    summary = {"format": f"stpeb-{kind}", "format_version": FORMAT_VERSION, "stpeb_version": __version__, **content}
+    summary = {"format": f"stpeb-{kind}", "format_version": 1, "stpeb_version": __version__, **content}
     add_notes(summary, notes)
     return plain(summary)
 

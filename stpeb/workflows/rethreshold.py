@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from stpeb.io.images import Source
+from stpeb.io.opening import open_image
 from stpeb.workflows import options
 from stpeb.workflows.maps import CONFIDENT, as_images, tabulate, threshold
-from stpeb.workflows.result import Result, load, pick_contrast, plain
+from stpeb.workflows.result import Result, load, opened_mask, pick_contrast, plain
 from stpeb.workflows.running import Running
 
 
@@ -34,12 +34,12 @@ def ppm(
     stored = source if isinstance(source, Result) else load(source)
     name = pick_contrast(stored, contrast, "--contrast", source)
     running = Running(None, None, None, None, "none", out, report, overwrite, quiet)
-    running.protect([stored.maps[name]["effect"].get_filename()])
-    mask = Source(stored.mask, "mask", [])
+    running.protect([open_image(stored.maps[name]["effect"], "effect map", []).path])
+    mask = opened_mask(stored)
     grid, before = mask.space.geometry(mask.volume() > 0), stored.summary["contrasts"][name]
 
     def values(stat: str) -> np.ndarray:
-        return Source(stored.maps[name][stat], f"{stat} map", []).volume()[grid.mask].astype(float)
+        return open_image(stored.maps[name][stat], f"{stat} map", []).volume()[grid.mask].astype(float)
 
     gamma, dof = before["gamma"] if gamma is None else gamma, values("dof") if before["posterior"] == "t" else None
     maps, summary = threshold(values("postmean"), values("postsd"), gamma, grid, mask.space, dof)

@@ -78,7 +78,7 @@ class Running:
     def protect(self, inputs: Iterable[str | os.PathLike | None]) -> None:
         """Refuse to replace a result whose maps are among the inputs."""
         for path in (Path(one).resolve() for one in inputs if one):
-            if self._out is not None and path.parent == Path(self._out).resolve() and path.name.startswith("contrast-"):
+            if self._out is not None and path.parent == Path(self._out).resolve() and "contrast-" in path.name:
                 raise InputError(f"--out {self._out} is an input's own folder; it would be lost. Choose another.")
 
     def runtime(self) -> AbstractContextManager[Runtime]:

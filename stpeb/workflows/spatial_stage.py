@@ -12,6 +12,8 @@ from stpeb.core.scoring import nonzero_variances
 from stpeb.errors import InputError, warn
 from stpeb.geometry.volume import Volume
 from stpeb.hierarchy.voxelwise import pooled_prior, shrink
+from stpeb.io.images import Space
+from stpeb.io.surfaces import SurfaceSpace
 from stpeb.operators.grid import triple
 from stpeb.spatial.contrast import fit_contrast
 from stpeb.spatial.model import NOISE, Component
@@ -66,6 +68,13 @@ def given_options(settings: Settings) -> dict[str, Any]:
 def recorded_options(settings: Settings) -> dict[str, Any]:
     widths = {"psf_fwhm": settings.psf_fwhm_mm or "auto", "prior_fwhm": settings.prior_fwhm_mm}
     return {**widths, "modes": settings.modes, "tile_mm": settings.tile_mm}
+
+
+def require_suited_to(space: Space, settings: Settings, basis: str = "local") -> None:
+    if isinstance(space, SurfaceSpace):
+        options.needs(
+            "volumes", **{"--psf-fwhm": settings.psf_fwhm_mm != (0, 0, 0), "--basis global": basis == "global"}
+        )
 
 
 def check_global(settings: Settings) -> None:

@@ -2,11 +2,15 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
+import gallery
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+import studies
 from gallery import values
 from scipy import ndimage, stats
 
@@ -62,8 +66,9 @@ def test_damaged_and_newer_folders_are_refused(tmp_path, damage, message):
 @pytest.mark.parametrize("folder", sorted(FORMATS.glob("*/[fg]*")), ids=lambda path: "-".join(path.parts[-2:]))
 def test_every_released_result_format_opens(folder, tmp_path):
     stored = stpeb.load(folder)
-    result, inside = stpeb.ppm(stored, gamma=0.25, out=tmp_path / "new"), stored.mask.get_fdata() > 0
-    dof = values(stored, "dof")[inside] if folder.name == "group" else np.inf
+    result, inside = stpeb.ppm(stored, gamma=0.25, out=tmp_path / "new"), studies.array(stored.mask) > 0
+    (about,) = stored.summary["contrasts"].values()
+    dof = values(stored, "dof")[inside] if about["posterior"] == "t" else np.inf
     expected = stats.t.sf(0.25, dof, values(stored, "postmean")[inside], values(stored, "postsd")[inside])
     np.testing.assert_allclose(values(result, "ppm")[inside], expected, atol=1e-5)
     assert {path.name for path in (tmp_path / "new").iterdir()} == {"report.html", *(p.name for p in folder.iterdir())}
@@ -76,6 +81,22 @@ def test_every_released_checkpoint_format_opens(folder):
     assert fit.components == prior.components + noise[0]
     stored = stpeb.load(folder.with_name("fit"))
     np.testing.assert_allclose(fit.mean, values(stored, "postmean")[stored.mask.get_fdata() > 0], rtol=1e-6)
+
+
+def test_a_released_result_combines_with_a_new_one_in_one_unit(rng):
+    """That release scaled each contrast by its own peak, which it recorded."""
+    scans, events = gallery.fmri(np.ones((6, 6, 4)), rng)
+    new = stpeb.fit(scans, events=events, contrasts="go", prior="voxelwise", quiet=True)
+    effect, variance = (values(new, stat) * 0.4**power for stat, power in (("effect", 1), ("variance", 2)))
+    maps = {
+        "go": {stat: nib.Nifti1Image(own, scans.affine) for stat, own in (("effect", effect), ("variance", variance))}
+    }
+    summary = {key: new.summary[key] for key in ("units", "dof", "voxels")}
+    peak = 0.4 * new.summary["contrasts"]["go"]["response_peak"]
+    old = replace(new, maps=maps, summary=summary | {"contrasts": {"go": {"expression": "go", "response_peak": peak}}})
+    with pytest.warns(UserWarning, match="same values"):
+        both = stpeb.group([new, old, new], method="fixed", prior="none", quiet=True)
+    np.testing.assert_allclose(values(both, "effect"), values(new, "effect"), atol=1e-5)
 
 
 def test_a_checkpoint_notices_changes_and_damage(tmp_path):

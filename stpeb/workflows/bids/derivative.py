@@ -22,7 +22,7 @@ Work = Callable[[dict[str, Any]], Path]  # takes the keywords that say where it 
 # BIDS has no settled names for a model's outputs, so validators are told to pass over them.
 _UNSETTLED = (
     *("*_statmap.*", "*_background.*", "*_clusters.tsv", "*_design.tsv", "*_fit.json", "*.html"),
-    *("group", "*ppm*", "*figures"),
+    *("group", "*ppm*", "*.gii", "*.dscalar.nii"),
 )
 
 

@@ -14,7 +14,7 @@ from anyascii import anyascii
 
 from stpeb.design.contrasts import parse_weights
 from stpeb.errors import InputError, counted, listed, warn
-from stpeb.io.bids import Dataset, Participant
+from stpeb.io.bids import Dataset, Participant, is_surface
 from stpeb.io.images import Source
 from stpeb.io.masks import read_mask
 from stpeb.io.sidecars import sidecar_of, sidecars
@@ -86,7 +86,9 @@ class Participants:
         found: dict[str, Any] = {"events": own.events, "confounds": own.confounds}
         if own.masks and "mask" not in model:
             found["mask"] = _shared_mask(own, notes)
-        if model.get("prior") != "voxelwise":
+        if is_surface(Path(own.bold[0])):
+            found["mesh"] = model.get("mesh") or self.data.meshes(label)
+        elif model.get("prior") != "voxelwise":
             found["gm"] = own.grey
         contrasts = self._contrasts(label, self._conditions(own.events), notes)
         found |= {**model, **where, "contrasts": contrasts}

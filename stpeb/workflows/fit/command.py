@@ -15,7 +15,7 @@ from stpeb.workflows.effects import Effects
 from stpeb.workflows.fit.experiment import DesignOptions
 from stpeb.workflows.fit.study import UNITS, Reading, Study
 from stpeb.workflows.maps import Posterior, as_images, classical_maps
-from stpeb.workflows.result import Result, name_of, new_summary
+from stpeb.workflows.result import Result, name_of, new_result, new_summary
 from stpeb.workflows.running import Running
 
 PRIORS = ("adaptive", "stationary", "voxelwise")
@@ -42,6 +42,7 @@ def fit(
     drop_scans: int = 0,
     high_pass: float | str | None = 128.0,
     scale: str | None = None,
+    mesh: Any = None,
     mask: ImageLike | None = None,
     gm: ImageLike | None = None,
     gm_only: bool = False,
@@ -128,7 +129,8 @@ def fit(
         drop_scans=drop_scans,
         high_pass=high_pass,
     )
-    study = Study(images, shaping, scale=scale, mask=mask, gm=gm)
+    study = Study(images, shaping, scale=scale, mask=mask, gm=gm, mesh=mesh)
+    spatial_stage.require_suited_to(study.space, settings, basis)
     options.needs("a grey-matter map, --gm IMAGE or --gm mni", **{"--gm-only": gm_only and study.grey is None})
     labels = None if regions is None else read_regions(regions, study.sources[0], study.notes)
     request = spatial_stage.JointRequest(labels, draws) if joint else None
@@ -149,7 +151,7 @@ def fit(
 
     is_series = study.design.is_series
     given = {"images": images, **vars(shaping), "mask": mask, "gm": gm, "gm_only": gm_only, "regions": regions}
-    given |= {"prior_mean": prior_mean, "taylor": taylor, "basis": basis}
+    given |= {"mesh": mesh, "prior_mean": prior_mean, "taylor": taylor, "basis": basis}
     recorded = {name: name_of(value) for name, value in given.items() if name != "contrasts"}
     recorded |= spatial_stage.recorded_options(settings) | {
         "tr": [run.tr_s for run in study.design.runs] if is_series else None,
@@ -163,7 +165,7 @@ def fit(
         "joint": joint,
         "draws": draws,
     }
-    hint = gm is None and prior != "voxelwise"
+    hint = gm is None and mesh is None and prior != "voxelwise"
     hints = ["No grey-matter map was used; for data in MNI space, try --gm mni."] * hint
     return running.finish(_result(study, reading, fits, {"options": recorded, **shared}), study.notes + hints)
 
@@ -219,6 +221,5 @@ def _result(study: Study, reading: Reading, fits: Mapping[str, Posterior], share
         contrasts=contrasts,
     )
     columns = dict(zip(design.names, design.matrix.T, strict=True))
-    return Result(
-        maps, study.space.image(grid.mask), summary, {"background": study.space.image(reading.background)}, columns
-    )
+    images = {"background": study.space.image(reading.background)}
+    return new_result(study.space, maps, grid.mask, summary, images, columns)

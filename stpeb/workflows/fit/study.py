@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from stpeb.core.decomposition import Decomposition
 from stpeb.errors import InputError, counted, warn
 from stpeb.geometry.interface import Geometry
 from stpeb.io.brain_mask import automatic_mask
-from stpeb.io.images import ImageLike, Source
+from stpeb.io.images import ImageLike
 from stpeb.io.masks import read_grey_matter, read_mask, require_mni_name
+from stpeb.io.opening import open_images, with_meshes
 from stpeb.io.scratch import Scratch
 from stpeb.io.series import Series
+from stpeb.io.surfaces import SurfaceSpace
 from stpeb.progress import progress_bar
 from stpeb.temporal.glm import ClassicalFit, fit_classical
 from stpeb.workflows import options
@@ -52,14 +55,16 @@ class Study:
         scale: str | None = None,
         mask: ImageLike | None = None,
         gm: ImageLike | None = None,
+        mesh: Any = None,
     ) -> None:
         self.notes: list[str] = []
-        self.sources = [Source(image, "image", self.notes) for image in options.as_list(images)]
+        self.sources = open_images(options.as_list(images), "image", self.notes)
         if not self.sources:
             raise InputError("No image was given. Give 4D runs, or 3D scans in order.")
         for source in self.sources[1:]:
             source.require_grid(self.sources[0])
         options.warn_of_repeats((source.path for source in self.sources), self.notes)
+        with_meshes(self.sources[0], options.as_list(mesh), self.notes)
         self.space = self.sources[0].space
         self.experiment = Experiment(self.sources, design, self.notes)
         self.sources = self.experiment.sources
@@ -102,7 +107,7 @@ class Study:
                     bar.update()
 
                 series = Series(self.sources, [run.scans for run in self.design.runs], keep, self.experiment.dropped)
-            mask = automatic_mask(series, self.space.voxel_mm, self.notes) if self.mask is None else self.mask
+            mask = self._automatic_mask(series) if self.mask is None else self.mask
             divisors = self._scan_divisors(series)
             if "global" in self.experiment.covariates:
                 self.design, self.contrasts = self.experiment.complete(series.global_signal / divisors)
@@ -139,6 +144,14 @@ class Study:
         )
         checks.check_independence(fit, self.design, self.sources, self.notes)
         return Reading(grid, fit, excluded, background, abnormal)
+
+    def _automatic_mask(self, series: Series) -> np.ndarray:
+        if not isinstance(self.space, SurfaceSpace):
+            return automatic_mask(series, self.space.voxel_mm, self.notes)
+        has_data = series.run_means.any(axis=0) | series.varying
+        if empty := int((~has_data).sum()):
+            self.notes.append(f"{empty:,} vertices have only zeros or NaN, as on a medial wall, and were left out.")
+        return has_data
 
     def _names(self) -> list[tuple[str, int | None]]:
         return checks.scan_names(self.sources, self.design, self.experiment.dropped)

@@ -21,7 +21,7 @@ from stpeb.workflows.group.inference import FamilyWise, false_discovery
 from stpeb.workflows.group.models import Method
 from stpeb.workflows.group.posterior import GroupEffects, GroupPosterior, PriorRequest
 from stpeb.workflows.maps import as_images
-from stpeb.workflows.result import Result, new_summary
+from stpeb.workflows.result import Result, new_result, new_summary
 
 _SAMPLE_VALUES, _SAMPLE_VOXELS = 200_000, (300, 5000)
 _FAR_SIZE, _LEAST_VOXELS_TO_NAME = 2.5, 30
@@ -98,7 +98,7 @@ class GroupAnalysis:
         images = as_images(shared, grid, space)
         pictures = self._cohort.background(), anatomy, 1.0 * grid.mask
         images["background"] = space.image(next(picture for picture in pictures if picture is not None))
-        return Result(statmaps, space.image(grid.mask), summary, images, design.columns)
+        return new_result(space, statmaps, grid.mask, summary, images, design.columns)
 
     def _classical(self, name: str, family_wise: FamilyWise) -> tuple[Maps, dict[str, Any]]:
         maps, is_t = self._estimates.contrasts[name], name not in self._design.f_tests

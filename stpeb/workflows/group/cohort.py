@@ -17,6 +17,7 @@ from stpeb.io import names
 from stpeb.io.identities import in_order_of
 from stpeb.io.images import ImageLike, Source
 from stpeb.io.masks import read_mask
+from stpeb.io.opening import open_image, open_images, with_meshes
 from stpeb.io.pairing import DOF, VARIANCES, Companion, pair
 from stpeb.io.scratch import Scratch
 from stpeb.io.tables import is_number, read_table
@@ -33,7 +34,9 @@ class Cohort:
     ``names``, ``files`` and ``pairing`` have one entry an input.
     """
 
-    def __init__(self, effects: Any, variances: Any, dof: Any, contrast: str | None, mask: ImageLike | None) -> None:
+    def __init__(
+        self, effects: Any, variances: Any, dof: Any, contrast: str | None, mask: ImageLike | None, mesh: Any
+    ) -> None:
         self.notes: list[str] = []
         self.units, self._backgrounds, self._divisors = "the inputs' units", list[Any](), list[float]()
         self.response_peak: float | None = None
@@ -46,14 +49,17 @@ class Cohort:
             stored = StoredInputs(effects, contrast, self.notes)
             effects, variances, dof = stored.effects, stored.variances, stored.dof
             self.units, self._backgrounds, self._divisors = stored.units, stored.backgrounds, stored.divisors
+            if mesh is None and stored.meshes:
+                mesh = stored.meshes
+                self.notes.append("The mesh is that of the first input. To use another, give --mesh.")
             self.response_peak, self.unit_duration_s = stored.response_peak, stored.unit_duration_s
         else:
             options.needs("result folders as --effects", **{"--input-contrast": contrast})
         options.needs("--variances", **{"--dof": dof and not variances})
         if not effects:
             raise InputError("--effects has 0 image(s). Give 2 or more: 3D each, or one 4D.")
-        self._effects = [Source(image, f"effect image {k}", self.notes) for k, image in enumerate(effects, 1)]
-        self._variances = [Source(image, f"variance image {k}", self.notes) for k, image in enumerate(variances, 1)]
+        self._effects = open_images(effects, "effect image {}", self.notes)
+        self._variances = open_images(variances, "variance image {}", self.notes)
         self.names = [s.name + f" (volume {k + 1})" * (s.count > 1) for s in self._effects for k in range(s.count)]
         self.files = [source.file for source in self._effects for _ in range(source.count)]
         self.paths, self.first = [source.path for source in self._effects], self._effects[0]
@@ -70,6 +76,7 @@ class Cohort:
                 raise InputError(f"{option} has {count} entries for {len(self.names)} effects. Give one an effect.")
         for source in (*self._effects, *self._variances, *self._dof_images):
             source.require_grid(self._effects[0])
+        with_meshes(self.first, options.as_list(mesh), self.notes)
         self.space, self.has_variances = self._effects[0].space, bool(variances)
         self.mask = np.ones(self.space.shape, bool) if mask is None else read_mask(mask, self._effects[0], self.notes)
         self._stores: list[Scratch] = []
@@ -117,7 +124,7 @@ class Cohort:
                 column = table.find("dof")
                 found += (table.numbers(column) if column else table.matrix().ravel()).tolist()
             else:
-                found.append(Source(item, "dof image", self.notes))
+                found.append(open_image(item, "dof image", self.notes))
         if any(isinstance(value, float) and not value >= _LEAST_DOF for value in found):
             raise InputError(f"--dof has a value under {_LEAST_DOF}. Give each input's residual degrees of freedom.")
         return found * len(self.names) if len(found) == 1 and isinstance(found[0], float) else found
@@ -190,7 +197,7 @@ class Cohort:
 
     def background(self) -> np.ndarray | None:
         """The mean anatomy of some of the results that were given."""
-        volumes = [Source(image, "background", []).volume() for image in itertools.islice(self._backgrounds, 8)]
+        volumes = [open_image(image, "background", []).volume() for image in itertools.islice(self._backgrounds, 8)]
         return np.mean(volumes, axis=0) if volumes else None
 
     def close(self) -> None:

@@ -41,6 +41,7 @@ def group(
     seed: int = 0,
     threshold_z: float = 2.3,
     prior: str | None = None,
+    mesh: Any = None,
     mask: ImageLike | None = None,
     gm: ImageLike | None = None,
     psf_fwhm: float | Sequence[float] | str = 0.0,
@@ -91,6 +92,8 @@ def group(
         The z that forms clusters.
     prior
         ``adaptive``, ``stationary`` or ``none``. The default is ``adaptive`` wherever it can be fitted.
+    mesh
+        For GIFTI or CIFTI data: the midthickness surfaces, left then right. Results bring their own.
     mask, gm
         The voxels to analyse, and their grey-matter probability (an image, or ``"mni"``).
     psf_fwhm, prior_fwhm
@@ -112,7 +115,8 @@ def group(
     """
     wanted = PriorRequest.read(prior, gm=gm, psf_fwhm=psf_fwhm, prior_fwhm=prior_fwhm, gamma=gamma)
     running = Running(workers, scheduler, client, memory_limit, checkpoint, out, report, overwrite, quiet)
-    cohort = Cohort(effects, variances, dof, input_contrast, mask)
+    cohort = Cohort(effects, variances, dof, input_contrast, mask, mesh)
+    spatial_stage.require_suited_to(cohort.space, wanted.settings)
     running.protect(cohort.paths)
     chosen = Method.read(
         method,
@@ -150,6 +154,7 @@ def group(
         "contrast_file": contrast_file,
         "f_contrast_file": f_contrast_file,
         "groups": groups,
+        "mesh": mesh,
         "mask": mask,
         "gm": gm,
     }

@@ -11,6 +11,7 @@ from stpeb.flame.estimates import Flipped, Maps
 from stpeb.flame.random_field import cluster_log_p
 from stpeb.geometry.clusters import largest_clusters
 from stpeb.geometry.interface import Geometry
+from stpeb.geometry.volume import Volume
 from stpeb.io.images import Space
 from stpeb.operators.grid import Triple
 from stpeb.workflows.maps import position_mm
@@ -81,8 +82,8 @@ class FamilyWise:
             cause = f"the residuals are not known to be {_SMOOTH_VOXELS:g} voxels smooth, as random fields need"
             warn(f"There are no family-wise p-values: {cause}. {remedy}", self._notes)
             return {}, {}
-        if not is_t:
-            warn(f"F contrasts have no random-field p-values. {remedy}", self._notes)
+        if not is_t or not isinstance(grid, Volume):
+            warn(f"F contrasts and surfaces have no random-field p-values. {remedy}", self._notes)
             return {}, {}
         if self._threshold_z < _STRICT_Z:
             warn(
@@ -103,7 +104,8 @@ class FamilyWise:
             if value <= np.log(LEVEL):
                 peak = voxels[z[voxels].argmax()]
                 place = position_mm(peak, self._grid, self._space)
-                rows.append({"voxels": len(voxels), "p": np.exp(value), "z": z[peak], "position_mm": place})
+                size = {"voxels": len(voxels), **self._space.measure(self._grid.indices[voxels])}
+                rows.append({**size, "p": np.exp(value), "z": z[peak], "position_mm": place})
         summary = {**about, "z": self._threshold_z, "level": LEVEL, "clusters": rows}
         # Released programs read the clusters under the second name.
         return {"clusterlogp": image}, {"family_wise": summary, "random_field": summary}

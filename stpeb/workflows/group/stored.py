@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stpeb.errors import InputError, listed, warn
-from stpeb.workflows.result import Result, load, pick_contrast
+from stpeb.workflows.result import Result, load, meshes_of, pick_contrast
 
 
 def is_result(item: Any) -> bool:
@@ -25,6 +25,7 @@ class StoredInputs:
         if lacking and len(results) - len(lacking) >= 2:
             warn(f"These have no contrast '{contrast}', and were left out: {listed(lacking)}.", notes)
             results = [(item, result) for item, result in results if contrast in result.maps]
+        self.meshes = meshes_of(results[0][1])
         self.effects, self.variances, self.dof, self.backgrounds = [], [], [], []
         units, asked, peaks, durations = {}, {}, [], {}
         for item, result in results:
