@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage, sparse, spatial
 from scipy.sparse import csgraph
 
 from stpeb.geometry.interface import Average, Geometry, Pairs
@@ -18,8 +18,9 @@ from stpeb.geometry.mesh import Mesh
 from stpeb.operators.factors import FWHM_PER_SIGMA
 from stpeb.operators.grid import Triple, triple
 
-# In sds of the spreading Gaussian: how far it reaches, and the side of the cubes that hold one centre a sheet.
-_REACH, _CELL = 2.8, 1.25
+# In sds of the spreading Gaussian: how far it reaches, and how far apart its centres lie.
+_REACH, _APART = 2.8, 1.1
+_DETOUR = 1.15  # a path that is longer than the straight line by more than this goes round a fold
 _BATCH_SPACINGS = 10  # the least side of a cube of centres whose distances are found together
 _MAKING_ROOTS = threading.Lock()
 
@@ -123,19 +124,28 @@ class Surface(Geometry):
         cells = np.floor((self.positions_mm[sites] - self.positions_mm.min(axis=0)) / side_mm).astype(int)
         return np.ravel_multi_index(cells.T, cells.max(axis=0) + 1)
 
-    def _centres(self, side_mm: float) -> tuple[np.ndarray, np.ndarray]:
-        """The middle site of each connected piece within each cube, and the area of that piece."""
-        extents, sites = self.extents(), np.arange(self.size)
-        if side_mm < 1.5 * self.spacing_mm:
-            return sites, extents
-        cells, (first, second) = self._cells(sites, side_mm), self.touching.tocoo().coords
-        within = cells[first] == cells[second]
-        joined = sparse.csr_array((within[within], (first[within], second[within])), shape=self.touching.shape)
-        pieces = csgraph.connected_components(joined, directed=False)[1]
-        areas = np.bincount(pieces, extents)
-        middles = np.column_stack([np.bincount(pieces, extents * axis) / areas for axis in self.positions_mm.T])
-        order = np.lexsort((np.linalg.norm(self.positions_mm - middles[pieces], axis=1), pieces))
-        return order[np.unique(pieces[order], return_index=True)[1]], areas
+    def _spaced(self, sites: np.ndarray, apart_mm: float) -> list[int]:
+        """Each of the sites that has no earlier choice within this distance, in a straight line."""
+        at = self.positions_mm[sites]
+        tree, free, chosen = spatial.KDTree(at), np.ones(len(sites), bool), []
+        for k, site in enumerate(sites.tolist()):
+            if free[k]:
+                chosen.append(site)
+                free[tree.query_ball_point(at[k], apart_mm)] = False
+        return chosen
+
+    def _centres(self, apart_mm: float) -> tuple[np.ndarray, np.ndarray]:
+        """Evenly spaced sites, and the area that is nearest to each. Later rounds serve the far banks of folds."""
+        centres, unserved = list[int](), np.arange(self.size)
+        if apart_mm < self.spacing_mm:
+            return unserved, self.extents()
+        while len(unserved):
+            centres += self._spaced(unserved, apart_mm)
+            *_, nearest = csgraph.dijkstra(
+                self.paths, indices=centres, limit=_DETOUR * apart_mm, min_only=True, return_predecessors=True
+            )
+            unserved = np.flatnonzero(nearest < 0)
+        return np.sort(centres), np.bincount(nearest, self.extents())[np.sort(centres)]
 
     def _distances(self, centres: np.ndarray, limit_mm: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each site and centre that are within the limit, and their distance."""
@@ -159,26 +169,24 @@ class Surface(Geometry):
 
     def root(self, fwhm_mm: float) -> sparse.csr_array:
         """R (voxels, centres), whose RRᵀ is the correlation of this width."""
+        fwhm_mm = round(fwhm_mm, 3)
         with _MAKING_ROOTS:
             if fwhm_mm not in self._roots:
                 self._roots[fwhm_mm] = self._make_root(fwhm_mm / FWHM_PER_SIGMA / np.sqrt(2))
             return self._roots[fwhm_mm]
 
     def _make_root(self, sd_mm: float) -> sparse.csr_array:
-        centres, areas = self._centres(_CELL * sd_mm)
+        centres, areas = self._centres(_APART * sd_mm)
         sites, numbers, lengths = self._distances(centres, _REACH * sd_mm)
         values = np.exp(-((lengths / sd_mm) ** 2) / 2) * np.sqrt(areas[numbers])
-        missed = np.flatnonzero(np.bincount(sites, minlength=self.size) == 0)
-        values = np.r_[values / np.sqrt(np.bincount(sites, values**2))[sites], np.ones(len(missed))]
-        at = (
-            np.r_[sites, missed].astype(np.int32),
-            np.r_[numbers, len(centres) + np.arange(len(missed))].astype(np.int32),
-        )
-        return sparse.csr_array((values, at), shape=(self.size, len(centres) + len(missed)))
+        values /= np.sqrt(np.bincount(sites, values**2))[sites]
+        at = sites.astype(np.int32), numbers.astype(np.int32)
+        return sparse.csr_array((values, at), shape=(self.size, len(centres)))
 
     def local_mean(self, fwhm_mm: float) -> Average:
-        """The width is rounded to a power of √2, so that there are few roots to make."""
-        return _MeshMean(self.root(2 ** (round(2 * np.log2(fwhm_mm)) / 2)), self.extents())
+        """The width is rounded to a power of √2 spacings, as the prior's are, so that there are few roots to make."""
+        spacings = 2 ** (round(2 * np.log2(fwhm_mm / self.spacing_mm)) / 2)
+        return _MeshMean(self.root(spacings * self.spacing_mm), self.extents())
 
     def __getstate__(self) -> dict:
         """The roots are larger than all the rest, and each worker makes the few that it needs."""

@@ -38,7 +38,7 @@ def study(grid, rng, truth, count=12):
     return truth + noise, residuals
 
 
-@pytest.mark.parametrize("fwhm_mm", [6, 12, 24])
+@pytest.mark.parametrize("fwhm_mm", [6, 8, 10, 12, 16, 24])
 def test_on_a_flat_mesh_a_kernel_is_the_volumes_gaussian(fwhm_mm):
     grid = gallery.surface(shape := gallery.sheet(50, 50))
     middle = np.flatnonzero(np.abs(shape.points - shape.points.mean(axis=0)).max(axis=1) < 10)

@@ -74,6 +74,19 @@ def side_by_side(features: Sequence[Features], counts: Sequence[int]) -> tuple[n
     return centres, joined
 
 
+def mode_covariance(
+    features: Sequence[Features], counts: Sequence[int], centres: np.ndarray, joined: np.ndarray
+) -> np.ndarray:
+    """FFᵀ for what `side_by_side` gave. A tile reaches few of the centres, so its rows are summed over those alone."""
+    covariance, first = np.empty(2 * [joined.shape[1]], joined.dtype), 0
+    for own, count in zip(features, counts, strict=True):
+        end = first + count
+        covariance[first:end, :end] = own.modes[:, :count].T @ joined[np.searchsorted(centres, own.centres), :end]
+        covariance[:first, first:end] = covariance[first:end, :first].T
+        first = end
+    return covariance
+
+
 class PatchWindows(WindowLayout):
     """``neighbours`` (tiles, any) has each tile's, from the one that it touches most."""
 
@@ -97,7 +110,7 @@ class PatchWindows(WindowLayout):
     def assemble(self, basis: Basis, tile: int, held: Held, floor: float) -> Window:
         tiles, counts, features = self._gathered(tile, held)
         (centres, joined), own = side_by_side(features, counts), features[0]
-        covariance = joined.T @ joined
+        covariance = mode_covariance(features, counts, centres, joined)
         cross = joined[np.searchsorted(centres, own.centres[: len(own.signal)])].T @ own.signal
         position, starts = np.repeat(np.arange(len(tiles)), counts), np.cumsum([0, *counts[:-1]])
         modes, diagonal = np.arange(len(position)) - starts[position], covariance.reshape(-1)[:: len(position) + 1]
