@@ -17,6 +17,7 @@ import stpeb
 from stpeb.cli.main import main
 from stpeb.cluster.connecting import open_runtime
 from stpeb.hierarchy import fitting
+from stpeb.io.meshes import gifti
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -35,6 +36,24 @@ def write_series(rng):
     for run in "12":
         np.savetxt(f"confounds{run}.tsv", rng.standard_normal((120, 6)))
     gallery.write_bids(Path("raw"))
+
+
+def write_surfaces(rng):
+    series, models = [], []
+    for letter, side in {"L": "CortexLeft", "R": "CortexRight"}.items():
+        gallery.sheet(8, 8, side).image().to_filename(f"{letter}.surf.gii")
+        scans, events = gallery.fmri(np.ones((8, 8, 1)), rng)
+        series.append(scans.get_fdata(dtype=np.float32).reshape(64, -1).T)
+        gifti([nib.gifti.GiftiDataArray(scan) for scan in series[-1]], side).to_filename(f"bold.{letter}.func.gii")
+        models.append(nib.cifti2.BrainModelAxis.from_surface(np.arange(64), 64, side))
+    files = {
+        "bold.dtseries.nii": (np.hstack(series), nib.cifti2.SeriesAxis(0, 2, len(series[0]))),
+        "maps.dscalar.nii": (rng.normal(1, 1, (8, 128)), nib.cifti2.ScalarAxis([""] * 8)),
+    }
+    for name, (data, rows) in files.items():
+        nib.Cifti2Image(data, (rows, models[0] + models[1])).to_filename(name)
+    faces = events.assign(onset=events.onset + 22, duration=10, trial_type="face")
+    pd.concat([events.assign(trial_type="house"), faces]).to_csv("events.tsv", sep="\t", index=False)
 
 
 def write_group(rng):
@@ -56,12 +75,15 @@ def write_group(rng):
     pd.DataFrame({"kind": ["patient", "control"] * 5, "age": rng.normal(size=10)}).to_csv("people.tsv", index=False)
 
 
+WRITERS = {"fmri.md": write_series, "README.md": write_series, "group.md": write_group, "surfaces.md": write_surfaces}
+
+
 @pytest.mark.parametrize(
     "page", [name for name, blocks in BLOCKS.items() if any("stpeb " in c or "stpeb." in c for _, c in blocks)]
 )
 def test_the_commands_run(page, study, rng):
     Path("atlas.nii.gz").write_bytes(Path("brain.nii.gz").read_bytes())
-    if writer := {"fmri.md": write_series, "README.md": write_series, "group.md": write_group}.get(page):
+    if writer := WRITERS.get(page):
         writer(rng)
     names, ran = {}, 0
     with ExitStack() as stack:
