@@ -15,9 +15,9 @@ FIT = ["fit", "pet.nii.gz", "--design", "scans.tsv", "--contrast", "go=task-rest
 INTERRUPTED = """
 import os, signal, sys, time
 from stpeb.cli.main import main
-from stpeb.spatial import solver
+from stpeb.spatial import contrast
 signal.signal(signal.SIGINT, signal.default_int_handler)
-solver._window_size = lambda *_: (os.kill(os.getpid(), int(sys.argv[1])), time.sleep(60))
+contrast._window_size = lambda *_: (os.kill(os.getpid(), int(sys.argv[1])), time.sleep(60))
 sys.exit(main(sys.argv[2:]))
 """
 

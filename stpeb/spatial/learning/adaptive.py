@@ -21,8 +21,7 @@ _TYPICAL_RANGE = 1.5  # up to this many times a band's typical ratio, signal has
 _WIDTH_COST = 0.1  # added to each width's response, to keep peaks out of widths that the data cannot see
 _SHARPENING_STEPS = 50
 _SIGNAL_ODDS = 1.0  # before the data are seen, that a contrast has any signal
-# Nothing can check where a PSF hides detail. So these shares of the finest variance, and of all, count as doubt.
-_FINEST_DOUBT, _HIDDEN_DOUBT = 0.5, 0.1
+_HIDDEN_DOUBT = 0.1  # nothing can check where a PSF hides detail, so this share of the variance counts as doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +98,7 @@ class Learner:
         variances = even[:, None] * relative + _local_variances(self._response, excess + 1e-12)
 
         by_shrinkage = sum(s.shrinkage_sd * band for s, band in zip(strengths, bands, strict=True)) ** 2
-        # Of the finest variance the data give little more than an upper limit. Its band's ratio may be two sds
-        # higher, and as much again of what wider ones seem to explain may be its own.
-        margin = 2 * floor_sds[0] + min(2 * floor_sds[0], self._response[0, 1:] @ even[1:])
-        unseen = margin / self._response[0, 0] + _FINEST_DOUBT * even[0] + _HIDDEN_DOUBT * variances.sum(axis=0)
+        unseen = _finest_margin(self._response[0], even, floor_sds[0]) + _HIDDEN_DOUBT * variances.sum(axis=0)
         # The bands share much of their energy, so their evidence is averaged, not multiplied.
         log_evidence = special.logsumexp([s.log_evidence for s in strengths], b=1 / len(strengths))
         return LocalPrior(
@@ -129,6 +125,17 @@ def _local_variances(response: np.ndarray, ratios: np.ndarray) -> np.ndarray:
     for _ in range(_SHARPENING_STEPS):
         variances *= response.T @ (ratios / (response @ variances)) / totals
     return variances
+
+
+def _finest_margin(response: np.ndarray, variances: np.ndarray, ratio_sd: float) -> float:
+    """How much the finest of the ``variances`` (widths,) may have been missed by, given its band's ``response``.
+
+    The band's ratio may be two sds higher, and as much again of what wider ones seem to explain may be its own.
+    An estimate that is small beside its error may also be off by a factor; one that is well measured is not.
+    """
+    error = 2 * ratio_sd / response[0]
+    mistaken = min(error, response[1:] @ variances[1:] / response[0])
+    return float(error + mistaken + variances[0] * error**2 / (error**2 + variances[0] ** 2))
 
 
 def _finest_first(response: np.ndarray, ratios: np.ndarray, sds: np.ndarray, hidden: float) -> np.ndarray:

@@ -104,7 +104,7 @@ def test_repeated_subjects_without_the_option_are_warned_of(rng, tmp_path, recwa
     names = [tmp_path / f"sub-{k // 2}_ses-{k % 2}.nii" for k in range(12)]
     for name, image in zip(names, nib.four_to_three(effects), strict=True):
         image.to_filename(name)
-    with pytest.warns(UserWarning, match="repeat subjects, such as sub-0"):
+    with pytest.warns(UserWarning, match="repeat subjects, such as that of .*sub-0"):
         stpeb.group(names, **FLAT)
     recwarn.clear()
     stpeb.group(names[::2], **FLAT), stpeb.group(names[:2], **FLAT)
