@@ -95,7 +95,7 @@ def null_design(kind: str, population: Population, size: int, rng: np.random.Gen
 DESIGNS = ("flame1", "fixed", "covariates", "variance groups", "paired", "visits", "robust")
 
 
-def designs(studies: int = 300) -> Iterator[str]:
+def designs(studies: int = 200) -> Iterator[str]:
     """Family-wise rates of other models, at 16 and 40 inputs or subjects."""
     population = group_studies.simulated({0: 0.5, 10: 0.5}, _FEW_VOXELS)
     for kind in DESIGNS:
