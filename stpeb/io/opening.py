@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -27,25 +28,17 @@ def _is_cifti(item: Any) -> bool:
 
 def open_image(item: Any, role: str, notes: list[str]) -> Source:
     if isinstance(item, Hemispheres):
-        return GiftiSource(item, role)
+        return GiftiSource(item.left, role, LEFT).joined(GiftiSource(item.right, role, RIGHT))
     is_path = isinstance(item, str | os.PathLike)
     if isinstance(item, nib.GiftiImage) or (is_path and os.fspath(item).lower().endswith((".gii", ".gii.gz"))):
-        return GiftiSource([item], role)
+        return GiftiSource(item, role)
     return CiftiSource(item, role) if _is_cifti(item) else Source(item, role, notes)
 
 
 def open_images(items: Sequence[Any], role: str, notes: list[str]) -> list[Source]:
     """Each left GIFTI file is joined with the right one of the same name. ``role`` may hold {} for the number."""
     sources = [open_image(item, role.format(number), notes) for number, item in enumerate(items, 1)]
-    sides = [s.space.hemispheres if isinstance(s, GiftiSource) else () for s in sources]
-    left, right = (
-        [
-            s
-            for s, own in zip(sources, sides, strict=True)
-            if isinstance(s, GiftiSource) and [h for h, _ in own] == [side]
-        ]
-        for side in (LEFT, RIGHT)
-    )
+    left, right = _only_of(LEFT, sources), _only_of(RIGHT, sources)
     if not left or not right:
         return sources
     if len(left) != len(right) or len(left) + len(right) != len(sources):
@@ -53,15 +46,20 @@ def open_images(items: Sequence[Any], role: str, notes: list[str]) -> list[Sourc
             f"There are {len(left)} files of the left hemisphere and {len(right)} of the right, among {len(sources)} "
             f"such as {left[0].name}. Give both hemispheres of each."
         )
-    joined: list[Source] = []
+    if len(left) == 1:
+        return [left[0].joined(right[0])]
+    unpaired, joined = defaultdict(list), list[Source]()
+    for one in right:
+        unpaired[_pair_key(one)].append(one)
     for one in left:
-        keys = [(_pair_key(other), other) for other in right]
-        alike = [other for key, other in keys if key == _pair_key(one)]
-        if not alike and len(left) > 1:
+        if not (alike := unpaired[_pair_key(one)]):
             raise InputError(f"{one.name} has no right hemisphere of the same name. Name the two alike.")
-        right.remove(other := (alike or right)[0])
-        joined.append(one.joined(other))
+        joined.append(one.joined(alike.pop(0)))
     return joined
+
+
+def _only_of(side: str, sources: Sequence[Source]) -> list[GiftiSource]:
+    return [s for s in sources if isinstance(s, GiftiSource) and [own for own, _ in s.space.hemispheres] == [side]]
 
 
 def _pair_key(source: Source) -> tuple[Path, str] | None:

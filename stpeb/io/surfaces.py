@@ -174,24 +174,18 @@ class CiftiSource(SurfaceSource):
 
 
 class GiftiSource(SurfaceSource):
-    """One hemisphere's file, or the left's and the right's. Files are read again when their values are needed."""
+    """One hemisphere's file, or two that were `joined`. Files are read again when their values are needed."""
 
-    def __init__(self, items: Sequence[Any], role: str) -> None:
-        self._items, self._role, sides, counts = list(items), role, list[tuple[str | None, int]](), set()
-        for item in reversed(items):
-            image, name = load_gifti(item, role)
-            maps = _gifti_maps(image, name)
-            self._set_name(item, name)
-            sides.insert(0, (side_of(image, name), len(maps[0])))
-            counts.add(len(maps))
-            step = float(image.darrays[0].meta.get("TimeStep") or image.meta.get("TimeStep") or 0)
-            self._step_s = (step / 1000 if step > 30 else step) or None  # FreeSurfer writes milliseconds
-        if len(counts) > 1:
-            raise InputError(f"{self.name} and its other hemisphere have different numbers of maps. Check the pair.")
-        if len(sides) == 2:
-            sides = [(LEFT, sides[0][1]), (RIGHT, sides[1][1])]
-        self.image, self.count = None, counts.pop()
-        self.space = SurfaceSpace((sum(count for _, count in sides), 1, 1), np.eye(4), hemispheres=tuple(sides))
+    def __init__(self, item: Any, role: str, side: str | None = None) -> None:
+        """Without ``side``, the file tells which it is."""
+        image, name = load_gifti(item, role)
+        maps = _gifti_maps(image, name)
+        self._set_name(item, name)
+        self._items, self._role, self.image, self.count = [item], role, None, len(maps)
+        step = float(image.darrays[0].meta.get("TimeStep") or image.meta.get("TimeStep") or 0)
+        self._step_s = (step / 1000 if step > 30 else step) or None  # FreeSurfer writes milliseconds
+        hemisphere = side or side_of(image, name), len(maps[0])
+        self.space = SurfaceSpace((len(maps[0]), 1, 1), np.eye(4), hemispheres=(hemisphere,))
 
     def joined(self, right: "GiftiSource") -> "GiftiSource":
         both = copy(self)

@@ -64,15 +64,18 @@ class SurfaceViews:
 
     def __call__(self, layers: Sequence[Layer]) -> list[str]:
         nuclei = [part for part in self._mesh.parts if isinstance(part, Nucleus)]
-        return [self._cortex(layers)] * bool(self._views) + ([self._subcortex(layers, nuclei)] if nuclei else [])
+        pictures = [self._cortex(layers)] if self._views else []
+        if nuclei:
+            pictures.append(self._subcortex(layers, nuclei))
+        return pictures
 
     def _cortex(self, layers: Sequence[Layer]) -> str:
-        figure = Figure(figsize=(1.2 + 3 * max(len(self._views), 1), 2 * len(layers)), layout="constrained")
-        grid = figure.subplots(len(layers), max(len(self._views), 1), squeeze=False)
+        figure = Figure(figsize=(1.2 + 3 * len(self._views), 2 * len(layers)), layout="constrained")
+        grid = figure.subplots(len(layers), len(self._views), squeeze=False)
         for row, layer in zip(grid, layers, strict=True):
             shown = self._scene.inside & (layer.values >= layer.hidden_below)
             values = np.r_[np.where(shown, layer.values, np.nan).ravel(), np.nan]
-            for axes, (title, greys, sites) in zip(row, self._views, strict=False):
+            for axes, (title, greys, sites) in zip(row, self._views, strict=True):
                 axes.imshow(greys, cmap="gray", clim=(0, 1), origin="lower")
                 drawn = axes.imshow(values[sites], cmap=layer.colours, clim=layer.limits, origin="lower")
                 axes.set(xticks=[], yticks=[], frame_on=False, title=title * (layer is layers[0]))

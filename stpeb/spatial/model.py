@@ -32,6 +32,12 @@ def with_variances(components: Components, variances: Sequence[float] | np.ndarr
     return tuple(replace(c, variance=float(v)) for c, v in zip(components, variances, strict=True))
 
 
+def prior_and_noise(components: Components) -> tuple[Components, Components]:
+    """Those of the prior and those of the noise, without any whose variance is 0."""
+    used = [c for c in components if c.variance]
+    return tuple(c for c in used if c.weight != NOISE), tuple(c for c in used if c.weight == NOISE)
+
+
 def variance_image(components: Components, weights: Weights) -> np.ndarray:
     """The diagonal of the summed components, in the shape of the weights."""
     return np.asarray(sum(c.variance * weights[c.weight] ** 2 for c in components))

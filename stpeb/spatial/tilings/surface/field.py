@@ -5,15 +5,14 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from stpeb.geometry.surface import Surface
-from stpeb.spatial.model import NOISE, Components, Weights
+from stpeb.spatial.model import NOISE, Components, Weights, prior_and_noise
 from stpeb.spatial.tilings.interface import Field
 
 
 class SurfaceField(Field):
     def __init__(self, surface: Surface, components: Components, weights: Weights) -> None:
         self._surface, self._weights = surface, {name: image[surface.mask] for name, image in weights.items()}
-        self._prior = tuple(c for c in components if c.variance and c.weight != NOISE)
-        self._noise = tuple(c for c in components if c.variance and c.weight == NOISE)
+        self._prior, self._noise = prior_and_noise(components)
         self.inside, self.psf = np.ones(surface.size, bool), aslinearoperator(sparse.eye_array(surface.size))
 
     def _draw(self, components: Components, rng: np.random.Generator) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from stpeb.geometry.surface import Surface
-from stpeb.spatial.model import NOISE, Components, Weights
+from stpeb.spatial.model import Components, Weights, prior_and_noise
 from stpeb.spatial.tilings.interface import Counts, Held, Pushed, Pusher, Window, WindowLayout
 from stpeb.spatial.tilings.modes import Basis
 
@@ -50,8 +50,7 @@ class PatchBlocks:
         count: int,
     ) -> None:
         self.tiles, self.features = tiles, list[Features]()
-        prior = tuple(c for c in components if c.variance and c.weight != NOISE)
-        noise = tuple(c for c in components if c.variance and c.weight == NOISE)
+        prior, noise = prior_and_noise(components)
         self.ends = np.cumsum([0, *(surface.root(c.fwhm_mm[0]).shape[1] for c in prior)])
         rows, first = root_rows(surface, weights, prior + noise, np.concatenate([members[t] for t in tiles])), 0
         for tile in tiles.tolist():

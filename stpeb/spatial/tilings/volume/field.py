@@ -5,7 +5,7 @@ import numpy as np
 from stpeb.operators.factors import psf_radius
 from stpeb.operators.gaussian import correlated_draw, correlation, point_spread
 from stpeb.operators.grid import Grid, Triple
-from stpeb.spatial.model import NOISE, Components, Weights
+from stpeb.spatial.model import NOISE, Components, Weights, prior_and_noise
 from stpeb.spatial.tilings.interface import Field
 
 
@@ -21,8 +21,7 @@ class VolumeField(Field):
         self.weights = {name: image[index] for name, image in weights.items()}
         self.psf = point_spread(self.inner, psf_fwhm_mm, source=self.whole)
         self.inside = self.inner.mask.ravel()
-        self.prior = tuple(c for c in components if c.variance and c.weight != NOISE)
-        self.noise = tuple(c for c in components if c.variance and c.weight == NOISE)
+        self.prior, self.noise = prior_and_noise(components)
 
     def _draw(self, components: Components, rng: np.random.Generator) -> np.ndarray:
         total = np.zeros(self.whole.shape)
