@@ -20,10 +20,11 @@ def _contrast_lines(name: str, contrast: dict[str, Any], result: "stpeb.Result",
     if "peak" not in contrast:
         yield f"{name}: {contrast['fdr']['voxels']:,} voxels pass the F test at a false discovery rate of 5%."
         return
+    from stpeb.io.opening import open_image
     from stpeb.report import text
 
     peak, units = contrast["peak"], result.summary["units"]
-    place = text.place(peak["position_mm"], min(result.summary.get("voxel_mm", [1])))
+    place = text.place(peak["position_mm"], min(open_image(result.mask, "mask", []).space.voxel_mm))
     caution = " (flat prior: uncorrected)" * (contrast["posterior"] == "t")
     yield (
         f"{name}: {contrast['voxels_found']:,} voxels have P(effect > {contrast['gamma']:.3g}) above "

@@ -126,7 +126,6 @@ def new_result(
     design: Mapping[str, np.ndarray],
 ) -> Result:
     """One on a surface keeps its meshes, so that it can be shown and thresholded without them."""
-    summary = summary | {"voxel_mm": list(space.voxel_mm)}
     if isinstance(space, SurfaceSpace):
         summary = summary | {"format_version": FORMAT_VERSION}
         images = images | ({MESH: space.meshes()} if space.shapes else {})

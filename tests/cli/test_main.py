@@ -118,3 +118,11 @@ def test_demo_finds_its_activations(tmp_path):
     assert score["rmse_posterior"] < score["rmse_least_squares"]
     assert score["voxels_found_falsely"] <= 0.1 * score["voxels_found"] > 0
     assert (tmp_path / "demo" / "truth.nii.gz").is_file()
+
+
+def test_a_stored_results_peak_has_the_decimals_of_its_voxels(rng, tmp_path, capsys):
+    effects = rng.standard_normal((4, 4, 4, 8))
+    effects[1, 2, 3] += 20
+    stpeb.group(nib.Nifti1Image(effects, np.diag([0.1, 0.1, 0.1, 1])), prior="none", report=False, out=tmp_path / "g")
+    assert main(["ppm", str(tmp_path / "g"), "--no-report"]) == 0
+    assert "at (0.1, 0.2, 0.3) mm" in capsys.readouterr().out
