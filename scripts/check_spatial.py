@@ -18,12 +18,13 @@ import stpeb
 from stpeb.cluster.runtime import Runtime
 from stpeb.operators.gaussian import correlation
 from stpeb.operators.grid import triple
-from stpeb.spatial.contrast import fit_contrast
-from stpeb.spatial.learning.prior import Prior, adaptive_prior
+from stpeb.spatial.contrast import Contrast
+from stpeb.spatial.learning.prior import Prior, completed
 from stpeb.spatial.model import NOISE, WHITE_FLOOR, Component
 from stpeb.spatial.regions import JointSolver
 from stpeb.spatial.results import SpatialFit
 from stpeb.spatial.setup import NoiseImages, Settings, Setup, prepare
+from stpeb.spatial.solver.graph import Reduction
 from stpeb.spatial.tilings.volume.field import VolumeField
 from stpeb.workflows.demonstration import activations
 from stpeb.workflows.fit.experiment import DesignOptions
@@ -42,7 +43,7 @@ class Problem:
         glm, grey = self.glm, self.study.grey and self.study.grey.volume
         noise = NoiseImages(glm.mean_square, glm.dof, glm.residuals, glm.residual_level)
         setup = prepare(Runtime(), self.grid, Settings(**settings), noise, grey)
-        return setup, fit_contrast(setup, glm.effect[0], glm.variance[0])
+        return setup, Contrast(setup, glm.effect[0], glm.variance[0]).fit()
 
 
 def unreduced_mean(setup: Setup, fit: SpatialFit, effect: np.ndarray) -> np.ndarray:
@@ -91,9 +92,9 @@ def pooling() -> None:
         print(f"{name}: RMSE {np.sqrt(np.mean(error**2)):.4f}")
 
 
-def _told(truth: np.ndarray, width_mm: float, setup: Setup, *inputs: np.ndarray) -> Prior:
+def _told(truth: np.ndarray, width_mm: float, learned: Prior, setup: Setup, reduction: Reduction) -> Prior:
     """A prior of one width whose variance is the square of the ``truth``, which is in units of the noise's sd."""
-    learned = adaptive_prior(setup, *inputs)
+    learned = completed(learned, setup, reduction)
     weights = {NOISE: learned.weights[NOISE], "truth": np.abs(truth) + 1e-3}
     one = {"standard_errors": np.zeros(1), "covariance": np.zeros((1, 1))}
     known = {"noise": setup.noise, "doubt": 0.0, "chance": 1.0, "set_aside": 0.0, "offset": 0.0, "offset_sd": 0.0}
@@ -107,7 +108,7 @@ def oracle() -> None:
     noise_sd = np.sqrt(result.maps["task"]["variance"].get_fdata()[result.mask.get_fdata() > 0].mean())
     for width_mm in (4, 8, 16):
         told = partial(_told, activations(mni_anatomy()) / noise_sd, width_mm)
-        with mock.patch("stpeb.spatial.contrast.adaptive_prior", told):
+        with mock.patch("stpeb.spatial.contrast.completed", told):
             print(f"told, {width_mm} mm:", stpeb.demo(None, quiet=True).summary["simulation"], flush=True)
 
 

@@ -1,7 +1,11 @@
 """What stpeb raises and warns."""
 
+import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
 
 
 class InputError(ValueError):
@@ -20,11 +24,41 @@ class Alert(str):
     """A note about something that may have changed the result. It has been shown as a warning."""
 
 
+class Message(NamedTuple):
+    """A warning of this ``category``, or without one a note."""
+
+    text: str
+    category: type[Warning] | None = None
+
+
+_listener: ContextVar[list[Message] | None] = ContextVar("listener", default=None)
+
+
+def tell(text: str, category: type[Warning] | None = None, stacklevel: int = 1) -> None:
+    """Show a warning or a note, unless it is `overheard`. ``stacklevel`` counts from the caller."""
+    if (heard := _listener.get()) is not None:
+        heard.append(Message(text, category))
+    elif category is None:
+        print(f"Note: {text}", file=sys.stderr)
+    else:
+        warnings.warn(text, category, stacklevel=stacklevel + 1)
+
+
+@contextmanager
+def overheard() -> Iterator[list[Message]]:
+    """Collect what this thread would `tell`, for the process that the user is watching."""
+    token = _listener.set(heard := list[Message]())
+    try:
+        yield heard
+    finally:
+        _listener.reset(token)
+
+
 def warn(message: str, notes: list[str]) -> None:
     """A note that ``--quiet`` does not hide, given once."""
     if message not in notes:
         notes.append(Alert(message))
-        warnings.warn(message, stacklevel=2)
+        tell(message, UserWarning, stacklevel=2)
 
 
 def listed(items: Iterable[object], most: int = 10) -> str:

@@ -14,7 +14,7 @@ from stpeb.geometry.volume import Volume
 from stpeb.io.images import Space
 from stpeb.io.meshes import Shape
 from stpeb.operators.gaussian import correlated_draw
-from stpeb.spatial.contrast import fit_contrast
+from stpeb.spatial.contrast import Contrast
 from stpeb.spatial.setup import NoiseImages, Settings, prepare
 from stpeb.workflows.simulate import Anatomy, simulate_pet
 
@@ -68,7 +68,7 @@ def spatial_fit(grid, effect, residuals, grey=None, **settings):
     variance = (residuals**2).mean(axis=0)
     noise = NoiseImages(variance, len(residuals), residuals, np.ones(grid.size))
     setup = prepare(Runtime(), grid, Settings(**settings), noise, grey)
-    return setup, fit_contrast(setup, effect, variance)
+    return setup, Contrast(setup, effect, variance).fit()
 
 
 def write_pet(folder):

@@ -178,7 +178,7 @@ def _add_bids(command: argparse.ArgumentParser) -> None:
     add("--space", metavar="LABEL[:res-N]", help="default: MNI152NLin2009cAsym, or the only one")
     add("--derivatives", metavar="DIR", help="fMRIPrep's output (default: found in BIDS_DIR/derivatives)")
     add("--model", metavar="FILE.json", help="a BIDS Stats Model, in place of the options of the design")
-    add("--jobs", metavar="N", help="participants to fit at once (default: 1)")
+    add("--jobs", metavar="N", help="participants to fit at once (default: 1, or one for each thread of a cluster)")
     add = command.add_argument_group("participant level").add_argument
     _add_series(add)
     add("--covariates", metavar="time,global", help="confounds to add for each run", **_MANY)

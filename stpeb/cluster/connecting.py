@@ -3,20 +3,27 @@
 import json
 import os
 import sys
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
+from importlib.machinery import ModuleSpec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
 from stpeb._version import __version__
 from stpeb.cluster.runtime import Runtime
-from stpeb.errors import InputError
+from stpeb.errors import InputError, tell
 
 _CONNECT_SECONDS = 5
+_PATIENCE_SECONDS = 2  # before the user is told that there are no workers
+
+
+class Threads(NamedTuple):
+    """In place of a client: run on this many of this process's threads, whatever client is active."""
+
+    number: int
 
 
 @contextmanager
@@ -30,10 +37,25 @@ def _restored_environment() -> Iterator[None]:
         os.environ.update(before)
 
 
+@contextmanager
+def _script_hidden() -> Iterator[None]:
+    """Keep new workers from running the user's script, which would start a cluster again if it has no main guard.
+
+    They need nothing of it, and multiprocessing does not run a main module that goes by this very name.
+    """
+    main = sys.modules["__main__"]
+    before, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = before
+
+
 def _local_client(stack: ExitStack, workers: int, memory_limit: int | None) -> Any:
     from distributed import Client, LocalCluster
 
     stack.enter_context(_restored_environment())
+    stack.enter_context(_script_hidden())
     # By default the dashboard listens on every interface; dashboard_address=None does not stop that.
     cluster = LocalCluster(
         n_workers=workers,
@@ -100,11 +122,21 @@ class _Vetting:
                 raise InputError(f"The Dask {role} at {address} {cause}. Install stpeb {__version__} there.")
 
 
-def _active_client() -> Any:
+def active_client() -> Any:
     if "distributed" in sys.modules:
         with suppress(ValueError):
             return sys.modules["distributed"].default_client()
     return None
+
+
+def _await_a_worker(client: Any) -> None:
+    """An adaptive cluster starts workers only once there is a task, so it is a task that is waited for."""
+    first = client.submit(os.getpid, pure=False)
+    try:
+        first.result(_PATIENCE_SECONDS)
+    except TimeoutError:
+        tell(f"The cluster at {client.scheduler.address} has no workers yet; waiting.", UserWarning)
+        first.result()
 
 
 @contextmanager
@@ -122,11 +154,11 @@ def open_runtime(
             client = _local_client(stack, workers, memory_limit)
         elif scheduler is not None:
             client = _remote_client(stack, str(scheduler))
-        client = client or _active_client()
+        threads, client = (client.number, None) if isinstance(client, Threads) else (None, client or active_client())
         vet: Callable[[], object] = _Vetting(client) if client else lambda: None
         if client and not client.nthreads():
-            warnings.warn(f"The cluster at {client.scheduler.address} has no workers yet; waiting.", stacklevel=2)
-            client.wait_for_workers(1)
+            _await_a_worker(client)
         vet()
         stack.enter_context(threadpool_limits(1))
-        yield Runtime(client, progress=progress, checkpoint=checkpoint, memory_limit=memory_limit, vet=vet)
+        options = {"progress": progress, "checkpoint": checkpoint, "memory_limit": memory_limit}
+        yield stack.enter_context(closing(Runtime(client, vet=vet, threads=threads, **options)))

@@ -5,10 +5,14 @@ import os
 import pickle
 import platform
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cache, partial
 from typing import Any, TypeVar
 
 import dask
+import dask.local
+import dask.threaded
 from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
@@ -28,7 +32,8 @@ _T = TypeVar("_T")
 class Runtime:
     """Runs tasks on a ``distributed.Client``, or on Dask's threads if there is none.
 
-    ``checkpoint`` keeps finished stages, and ``vet`` checks the workers that have joined.
+    ``checkpoint`` keeps finished stages, and ``vet`` checks the workers that have joined. ``threads`` are this
+    process's.
     """
 
     def __init__(
@@ -39,12 +44,30 @@ class Runtime:
         checkpoint: Any = None,
         memory_limit: int | None = None,
         vet: Callable[[], object] = lambda: None,
+        threads: int | None = None,
     ) -> None:
         self.client, self.progress, self.memory_limit = client, progress, memory_limit
-        self._checkpoint, self._vet = checkpoint, vet
-        self.threads = int(dask.config.get("num_workers", None) or CPU_COUNT)
+        self._checkpoint, self.vet = checkpoint, vet
+        self.threads = int(threads or dask.config.get("num_workers", None) or CPU_COUNT)
         if memory_limit is not None:
             self.threads = min(self.threads, max(2, memory_limit // 10**9))
+        self._background = ThreadPoolExecutor(1)
+
+    def close(self) -> None:
+        self._background.shutdown(wait=False, cancel_futures=True)
+
+    def capacity(self) -> int:
+        """How many tasks can run at once just now."""
+        return max(sum(self.client.nthreads().values()), 1) if self.client else self.threads
+
+    def meanwhile(self, work: Callable[[], _T]) -> Callable[[], _T]:
+        """Start work that runs no tasks, in this process and after any earlier such work. The answer waits for it.
+
+        With one thread, or under a memory limit, the work is only done when it is asked for.
+        """
+        if self.memory_limit is not None or (self.threads == 1 and self.client is None):
+            return work
+        return self._background.submit(copy_context().run, work).result
 
     def remember(self, stage: str, inputs: Any, compute: Callable[[], _T]) -> _T:
         """``compute()``, unless an earlier run has left its outcome for these inputs."""
@@ -94,8 +117,10 @@ class Runtime:
             return _literal(value)
         # Each piece is a graph of its own, so no graph is large, and the scheduler can send any piece again.
         data = pickle.dumps(value, protocol=5)
+        if len(data) <= PIECE_BYTES:
+            return self.keep([task(_rejoin, _literal(data))])[0]
         pieces = [self.keep([_literal(data[at : at + PIECE_BYTES])])[0] for at in range(0, len(data), PIECE_BYTES)]
-        return self.keep([delayed(_rejoin, pure=False)(*pieces)])[0]
+        return self.keep([task(_rejoin, *pieces)])[0]
 
     def gather(self, tasks: Sequence[Delayed], label: str | None = None) -> list[Any]:
         """Compute tasks and bring their results here, in order, so that sums do not depend on timing."""
@@ -104,18 +129,26 @@ class Runtime:
                 wanted = {one.key for one in tasks}
                 counter = Callback(posttask=lambda key, *_: bar.update(key in wanted))
                 options = {"num_workers": self.threads, "callbacks": [counter._callback]}
-                return list(dask.compute(*tasks, scheduler="threads", **options))
+                # Given its scheduler by name, Dask would spend a fifth of a second importing `distributed`.
+                get = dask.threaded.get if self.threads > 1 else dask.local.get_sync
+                return list(dask.compute(*tasks, scheduler=get, **options))
             from distributed import as_completed
 
             futures = self.client.compute(list(tasks))
             for _ in as_completed(futures, loop=self.client.loop):
                 bar.update()
-            self._vet()
+            self.vet()
             return self.client.gather(futures)
 
 
 def task(function: Any, *inputs: Any, **constants: Any) -> Delayed:
-    """A call as a task. Constants are bound first, so that Dask does not take dataclasses and tuples apart."""
+    """A call as a task. Constants are bound first, so that Dask does not take dataclasses and tuples apart.
+
+    Each task among the ``inputs`` must come by itself: those in a list would lose the stored results that they rest on.
+    """
+    for value in (*inputs, *constants.values()):
+        if isinstance(value, list | tuple) and any(isinstance(item, Delayed) for item in value):
+            raise TypeError(f"{funcname(function)} was given tasks in a list")
     return delayed(_Call(partial(function, **constants)), pure=False, traverse=False)(*inputs)
 
 

@@ -1,12 +1,11 @@
 """The one Fisher-scoring loop behind every ReML problem (the M-step of Friston 2002)."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from stpeb.errors import ConvergenceWarning
+from stpeb.errors import ConvergenceWarning, tell
 
 _HALVINGS = 30
 _RIDGE = 1e-12
@@ -138,7 +137,7 @@ def fisher_scoring(
         curvature = _secant(new.information, moved - values, score.gradient - new.gradient)
         values, score = moved, new
         history.append(score.log_likelihood)
-    warnings.warn(
+    tell(
         f"{name} did not converge in {len(history) - 1} steps: the log likelihood could still rise by "
         f"about {gain:.2g}. Check that the covariance components suit the data.",
         ConvergenceWarning,

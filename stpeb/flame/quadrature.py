@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
-from scipy.stats import qmc
 
 from stpeb.core.decomposition import inverse_quadratic
 from stpeb.flame.estimates import Student
@@ -93,6 +92,7 @@ class _Scales:
         inputs, unit = self._inputs, self._unit
         trust = np.where(inputs.present, inputs.trust, 1).astype(np.float32)
         totals = (self._variances + (between[:, None] / unit).astype(np.float32)) / trust
+        precisions, chances = np.empty((2, *totals.shape), np.float32)
         for _ in range(_SCALE_STEPS):
             spread = inputs.prediction_variances(fit.cov)
             free = np.maximum(1 - fit.weights * spread, _LEAST_FREE)
@@ -100,11 +100,15 @@ class _Scales:
             others_variance = (spread / free / unit).astype(np.float32)
             gaps = inputs.present * (inputs.effects - others)
             squares = (gaps**2 / unit).astype(np.float32)
-            precisions = 1 / (totals + others_variance)
-            chances = self._prior * np.sqrt(precisions) * np.exp((precisions[0] - precisions) * (squares / 2))
+            np.reciprocal(np.add(totals, others_variance, out=precisions), out=precisions)
+            np.subtract(precisions[0], precisions, out=chances)
+            chances *= squares / 2
+            np.exp(chances, out=chances)
+            chances *= self._prior
+            chances *= np.sqrt(precisions)
             density, before = chances.sum(axis=0), fit
-            chances *= precisions / density
-            first, second = chances.sum(axis=0), np.einsum("kvn,kvn->vn", chances, precisions)
+            chances *= precisions
+            first, second = chances.sum(axis=0) / density, np.einsum("kvn,kvn->vn", chances, precisions) / density
             curvature = np.maximum(first - np.maximum(second - first**2, 0) * squares, _LEAST_CURVATURE * first)
             variances = np.maximum(1 / curvature - others_variance, totals[-1]) * unit
             fit = inputs.weighted(inputs.present / variances, effects=others + gaps * first / curvature)
@@ -157,6 +161,8 @@ def _combined(groups: Sequence[Mixture]) -> Mixture:
         chosen = [np.broadcast_to(index.ravel(), (voxels, index.size)) for index in np.indices(counts)]
         weights = [group.shares for group in groups]
     else:
+        from scipy.stats import qmc  # slow to import
+
         # Some of each group's nodes are drawn evenly, or the tail's would never be.
         chances = [(len(groups) * group.shares + 1 / group.shares.shape[1]) / (len(groups) + 1) for group in groups]
         uniform = qmc.Sobol(len(groups), seed=0).random(_COMBINATIONS).T

@@ -6,6 +6,7 @@ is the limit for small v; otherwise it leaves the posterior improper, and a long
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,76 @@ class _Proposal:
         return self.offset[voxel] * np.expm1(at * self.width[voxel]), np.log(self.mass[voxel, cell])
 
 
+class _Fits(NamedTuple):
+    """For some variances: their restricted log likelihood, and β's mean and covariance. Voxels are the last axis."""
+
+    log_likelihood: np.ndarray
+    mean: np.ndarray
+    cov: np.ndarray
+
+
+class _Model:
+    """`Inputs` as a chain needs them, thousands of times: as (inputs, voxels), and about the plain fit."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self.basis, self.centre, p = inputs.basis, inputs.plain.mean.T, inputs.basis.shape[1]
+        self.trust, self.residuals = (
+            np.ascontiguousarray(inputs.trust.T),
+            np.ascontiguousarray(inputs.plain.residuals.T),
+        )
+        self._pairs = (self.basis[:, :, None] * self.basis[:, None]).reshape(-1, p * p).T
+        unit = inputs.mean_square + inputs.typical_variance()
+        self._unknown = inputs.unknown.transpose(1, 2, 0) / unit
+        self._unit, self._absent = (
+            np.ascontiguousarray(1 / (unit + inputs.variances.T)),
+            np.ascontiguousarray(~inputs.present.T, np.float32),
+        )
+
+    def fits(self, variances: np.ndarray) -> _Fits:
+        """For several sets of total variances, (sets, inputs, voxels). Means are less the ``centre``."""
+        weights = self.trust / variances
+        gram = (self._pairs @ weights).reshape(len(weights), *self._unknown.shape) + self._unknown
+        weighted = np.multiply(weights, self.residuals, out=weights)
+        pull = self.basis.T @ weighted
+        if len(self._unknown) == 1:
+            cov = 1 / gram
+            log_det = np.log(cov[:, 0, 0])
+        else:
+            inverse = np.linalg.inv(np.moveaxis(gram, 3, 1))
+            cov, log_det = np.moveaxis(inverse, 1, 3), np.linalg.slogdet(inverse)[1]
+        mean = (cov * pull[:, None]).sum(axis=2)
+        misfit = np.einsum("knv,nv->kv", weighted, self.residuals) - (mean * pull).sum(axis=1)
+        # Logarithms are several times quicker in single precision, which is ample for a ratio of likelihoods.
+        logs = np.log((variances * self._unit).astype(np.float32) + self._absent).sum(axis=1, dtype=float)
+        return _Fits((log_det - logs - misfit) / 2, mean, cov)
+
+
+class _Draws:
+    """The random numbers of some sweeps, each voxel's from its own stream. Sweeps are the first axis, voxels the last.
+
+    A Metropolis step is taken if the log of its ratio exceeds −``slack``. ``scales`` are offers of 1 / τ.
+    """
+
+    def __init__(
+        self, proposal: _Proposal, dof: np.ndarray | None, streams: Sequence[np.random.Generator], p: int
+    ) -> None:
+        count, n = _SWEEPS_A_DRAW, 0 if dof is None else dof.shape[1]
+        offers, normal = np.empty((len(streams), 3, count)), np.empty((len(streams), count, p))
+        scales = np.empty((len(streams), 2, n, count // _SWEEPS_A_RESCALING), np.float32)
+        for voxel, rng in enumerate(streams):
+            offers[voxel, :2] = proposal.draw(voxel, rng.random(count))
+            rng.standard_exponential(out=offers[voxel, 2])
+            rng.standard_normal(out=normal[voxel])
+            if dof is not None:
+                rng.standard_gamma(np.float32(dof[voxel, :, None] / 2), dtype=np.float32, out=scales[voxel, 0])
+                rng.standard_exponential(dtype=np.float32, out=scales[voxel, 1])
+        if dof is not None:
+            scales[:, 0] = np.float32(dof[:, :, None] / 2) / np.maximum(scales[:, 0], 1e-20)
+        self.between, self.log_q, self.slack = np.ascontiguousarray(offers.transpose(1, 2, 0))
+        self.normal = np.ascontiguousarray(normal.transpose(1, 2, 0))
+        self.scales, self.scale_slack = np.ascontiguousarray(scales.transpose(1, 3, 2, 0))
+
+
 def sweeps(
     inputs: Inputs, dof: np.ndarray | None, streams: Sequence[np.random.Generator], count: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -44,47 +115,30 @@ def sweeps(
 
     ``dof`` (voxels, inputs) is ν; None means known variances. Each voxel draws from its own stream alone.
     """
-    (voxels, n), p, proposal = inputs.effects.shape, inputs.basis.shape[1], _Proposal(inputs)
-    stated = np.where(inputs.present, inputs.variances, 1.0)
-    within, between, log_q = stated.copy(), np.zeros(voxels), np.zeros(voxels)
-    offers, normal = np.empty((3, _SWEEPS_A_DRAW, voxels)), np.empty((_SWEEPS_A_DRAW, voxels, p))
-    scales = np.empty((voxels, 2, _SWEEPS_A_DRAW // _SWEEPS_A_RESCALING, n * (dof is not None)), np.float32)
-    state: list[np.ndarray] = []
-    for sweep in range(-BURN_IN, count):
-        row = (sweep + BURN_IN) % _SWEEPS_A_DRAW
-        if row == 0:
-            for voxel, rng in enumerate(streams):
-                offers[:2, :, voxel] = proposal.draw(voxel, rng.random(_SWEEPS_A_DRAW))
-                offers[2, :, voxel] = rng.standard_exponential(_SWEEPS_A_DRAW)
-                normal[:, voxel] = rng.standard_normal((_SWEEPS_A_DRAW, p))
-                if dof is not None:
-                    half = dof[voxel] / 2
-                    gamma = rng.standard_gamma(half, scales.shape[2:])
-                    np.divide(half, np.maximum(gamma, 1e-20), out=scales[voxel, 0])
-                    rng.standard_exponential(dtype=np.float32, out=scales[voxel, 1])
-
-        # σ² by an independence step, with β integrated out; then β from its normal conditional.
-        offered, offered_log_q, slack = offers[:, row]
-        state = state or _given(inputs, within, between)
-        new = _given(inputs, within, offered)
-        take = (new[0] - offered_log_q - state[0] + log_q > -slack) | (sweep == -BURN_IN)
-        between, log_q = np.where(take, offered, between), np.where(take, offered_log_q, log_q)
-        _, mean, cov = state = [np.where(take, a.T, b.T).T for a, b in zip(new, state, strict=True)]
-        root = np.sqrt(cov) if p == 1 else np.linalg.cholesky(cov)
-        beta = mean + np.einsum("vij,vj->vi", root, normal[row])
-        if sweep >= 0:
-            yield mean, cov, beta
-        if dof is not None and row % _SWEEPS_A_RESCALING == 0:
+    model, proposal, p = _Model(inputs), _Proposal(inputs), inputs.basis.shape[1]
+    stated = np.ascontiguousarray(np.where(inputs.present, inputs.variances, 1.0).T)
+    within, between, log_q = stated, np.zeros(len(streams)), np.full(len(streams), np.inf)  # the first offer is taken
+    for first in range(-BURN_IN, count, _SWEEPS_A_RESCALING):
+        if (row := (first + BURN_IN) % _SWEEPS_A_DRAW) == 0:
+            draws = _Draws(proposal, dof, streams, p)
+        # σ² by independence steps, with β integrated out; then β from its normal conditional.
+        offered = draws.between[row : row + _SWEEPS_A_RESCALING]
+        fits = model.fits(within + np.vstack([between, offered])[:, None])
+        merit, mean, cov = fits.log_likelihood[0] - log_q, fits.mean[0], fits.cov[0]
+        for step in range(min(_SWEEPS_A_RESCALING, count - first)):
+            new = fits.log_likelihood[step + 1] - draws.log_q[row + step]
+            take = new + draws.slack[row + step] > merit
+            merit, between = np.where(take, new, merit), np.where(take, offered[step], between)
+            log_q = np.where(take, draws.log_q[row + step], log_q)
+            mean, cov = np.where(take, fits.mean[step + 1], mean), np.where(take, fits.cov[step + 1], cov)
+            root = np.sqrt(cov) if p == 1 else np.linalg.cholesky(cov.T).transpose(1, 2, 0)
+            beta = mean + (root * draws.normal[row + step]).sum(axis=1)
+            if first + step >= 0:
+                yield (model.centre + mean).T, cov.T, (model.centre + beta).T
+        if dof is not None:
             # Each τ is offered a draw from its prior, so the likelihood ratio alone decides.
-            scale, slack = scales[:, :, row // _SWEEPS_A_RESCALING].swapaxes(0, 1)
-            trial, squares = stated * scale, inputs.trust * (inputs.effects - inputs.predictions(beta)) ** 2
-            now, then = within + between[:, None], trial + between[:, None]
-            ratio = now / then
-            within = np.where(np.log(ratio) + squares / now * (1 - ratio) > -2 * slack, trial, within)
-            state = []
-
-
-def _given(inputs: Inputs, within: np.ndarray, between: np.ndarray) -> list[np.ndarray]:
-    """The log likelihood of these variances, and β's mean and covariance under them."""
-    fit = inputs.weighted(inputs.trust / (within + between[:, None]))
-    return [fit.log_likelihood(), fit.mean, fit.cov]
+            scale, slack = draws.scales[row // _SWEEPS_A_RESCALING], draws.scale_slack[row // _SWEEPS_A_RESCALING]
+            trial, now = stated * scale, within + between
+            squares = model.trust * (model.residuals - np.dot(model.basis, beta)) ** 2 / now
+            ratio = now / (trial + between)
+            within = np.where(np.log(ratio.astype(np.float32)) + 2 * slack > squares * (ratio - 1), trial, within)

@@ -1,6 +1,5 @@
 """Shrinkage priors pooled over voxels (Friston and Penny 2003)."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ from stpeb.core.decomposition import Decomposition
 from stpeb.core.likelihood import dense_score
 from stpeb.core.probability import exceedance
 from stpeb.core.scoring import Estimate, Score, fisher_scoring, nonzero_variances
-from stpeb.errors import ConvergenceWarning, InputError
+from stpeb.errors import ConvergenceWarning, InputError, tell
 from stpeb.hierarchy.classical import whitener
 
 _STEPS = 2000
@@ -90,7 +89,7 @@ def shrink(
         if converged := bool(np.abs(error / before - 1).max() < 1e-10):
             break
     else:
-        warnings.warn("Some voxels' error variances did not converge.", ConvergenceWarning, stacklevel=2)
+        tell("Some voxels' error variances did not converge.", ConvergenceWarning, stacklevel=2)
     axes = unit_cov @ vectors
     mean = prior_mean[:, None] + axes @ (z * d / (d + error))
     return VoxelwiseFit(prior_mean, prior_variance, error, mean, converged, d[:, 0], axes)

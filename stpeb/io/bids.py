@@ -173,11 +173,16 @@ class Dataset:
         found = _files(subject, f"{self.datatype}/*_{ending}")
         return [path for path in found if passes(entities(path), {**filters, "task": (self.task,)})]
 
+    def landmarks(self) -> list[Path]:
+        """A few paths. A process that sees the same there is taken to see the data set."""
+        raw = self._raw(self.root / f"sub-{entities(self._scans[0])['sub']}", "*events.tsv")
+        return [path for path in (self.root, self._scans[0], self._scans[-1], *raw[:1]) if path.exists()]
+
     def all_events(self) -> list[Path]:
         return [path for subject in self.root.glob("sub-*") for path in self._raw(subject, "*events.tsv")]
 
     def participant(self, label: str, notes: list[str], with_events: bool = True) -> Participant:
-        bold = [path for path in self._scans if entities(path)["sub"] == label]
+        bold = [path for path in self._scans if f"sub-{label}" in path.name and entities(path)["sub"] == label]
         if not bold:
             raise InputError(f"{self.derivatives} has no {self.task} scans of sub-{label} in {self.space}. Add them.")
         bold = [path for path in bold if path.suffix != ".gii"] or bold

@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import json
 import os
-import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -13,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stpeb.errors import InputError
+from stpeb.errors import InputError, tell
 
 FORMAT_VERSION = 1
 _T = TypeVar("_T")
@@ -104,7 +103,7 @@ class Checkpoint:
         except OSError as error:
             with suppress(OSError):
                 partial.unlink()
-            warnings.warn(f"Cannot write a checkpoint in {self.folder}: {error.strerror}. Going on.", stacklevel=2)
+            tell(f"Cannot write a checkpoint in {self.folder}: {error.strerror}. Going on.", UserWarning)
 
     def clear(self) -> None:
         """Remove the stages, and the folder if nothing else is in it."""

@@ -1,6 +1,7 @@
 """Result folders that appear whole, or not at all."""
 
 import glob
+import hashlib
 import json
 import os
 import re
@@ -11,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from stpeb.core.locks import locked
 from stpeb.errors import InputError
 
 SUMMARY = "fit.json"
@@ -20,6 +22,7 @@ MESH = "midthickness"
 VOLUME_FORM = {"ending": ".nii.gz", "sides": [""]}
 SIDES = ["hemi-L_", "hemi-R_"]
 _HIDDEN = ".stpeb-"
+_PATIENCE_S = 1.0  # for a killed process to let go of its lock
 
 
 def map_stem(contrast: str, stat: str) -> str:
@@ -75,6 +78,27 @@ def check_destination(out: Path, overwrite: bool, prefix: str = "") -> None:
         raise InputError(f"{out} already holds {existing[0].name}. Choose another --out, or add --overwrite.")
 
 
+def _tag(out: Path, prefix: str) -> str:
+    """Tells one result's hidden files from its neighbours'."""
+    return hashlib.sha256(os.fsencode(f"{out.resolve()}/{prefix}")).hexdigest()[:12]
+
+
+@contextmanager
+def claimed(out: Path, prefix: str, lock_folder: Path) -> Iterator[None]:
+    """Keep other commands from making the same result, and remove what one that was killed had begun to write."""
+    lock = lock_folder / f"{_HIDDEN}{_tag(out, prefix)}.lock"
+    with locked(lock, _PATIENCE_S) as is_free:
+        if not is_free:
+            raise InputError(
+                f"Another command is making {out / (prefix + SUMMARY)}, and holds {lock}. Wait for it, or choose "
+                "another --out."
+            )
+        for folder in (out, out.absolute().parent):
+            for begun in folder.glob(f"{_HIDDEN}partial-{_tag(out, prefix)}-*"):
+                shutil.rmtree(begun, ignore_errors=True)
+        yield
+
+
 @contextmanager
 def staged(out: Path, overwrite: bool, prefix: str = "") -> Iterator[Path]:
     """Yield a scratch folder whose files, once all written, replace the result in ``out``.
@@ -82,7 +106,9 @@ def staged(out: Path, overwrite: bool, prefix: str = "") -> Iterator[Path]:
     Files in ``out`` that are no part of a result with this ``prefix`` stay as they are.
     """
     check_destination(out, overwrite, prefix)
-    stage = (out if out.is_dir() else out.absolute().parent) / f"{_HIDDEN}partial-{uuid.uuid4().hex[:8]}"
+    stage = (
+        out if out.is_dir() else out.absolute().parent
+    ) / f"{_HIDDEN}partial-{_tag(out, prefix)}-{uuid.uuid4().hex[:8]}"
     try:
         stage.mkdir(parents=True)
         yield stage

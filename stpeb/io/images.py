@@ -2,24 +2,26 @@
 
 import os
 import re
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from copy import copy
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import FileBasedImage, ImageFileError
-from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 from scipy import ndimage
 
 from stpeb.errors import InputError, warn
 from stpeb.geometry.interface import Geometry
 from stpeb.geometry.volume import Volume
+from stpeb.io import compression
 from stpeb.operators.grid import Triple, triple
 
 ImageLike = str | os.PathLike | FileBasedImage
@@ -29,7 +31,15 @@ _SAME_GRID_VOXELS = 0.02
 _MOST_COMPRESSION = {".gz": 1032, ".mgz": 1032, ".bz2": 50_000, ".zst": 50_000}
 _TEST_INTENTS, _AFNI_CODE = (3, 4, 5), 4  # of the NIfTI standard
 _TEST_NAME = re.compile(r"(^|_)(spm[TF]_|[tzf]stat\d|stat-[tzF]_)")
-_DAMAGE = (OSError, EOFError, zlib.error, ValueError, OverflowError, ImageFileError, HeaderDataError)
+_DAMAGE: tuple[type[Exception], ...] = (
+    OSError,
+    EOFError,
+    ValueError,
+    OverflowError,
+    ImageFileError,
+    HeaderDataError,
+    *compression.DAMAGE,
+)
 
 
 @contextmanager
@@ -224,18 +234,43 @@ class Source:
             warn("Analyze images do not say which side is left; the maps may be mirrored.", notes)
         return 2
 
-    def volumes(self) -> Iterator[np.ndarray]:
+    def files(self) -> list[Path]:
+        """The absolute paths that `volumes` reads; none if it reads memory, or a format that only nibabel can."""
+        data = self.image.dataobj
+        is_plain = type(data) is ArrayProxy and isinstance(data.file_like, str | os.PathLike)
+        return [Path(data.file_like).absolute()] if is_plain else []
+
+    @property
+    def can_skip(self) -> bool:
+        """Whether a volume can be read without those before it."""
+        if files := self.files():
+            return not compression.is_compressed(files[0])
+        return isinstance(self.image.dataobj, np.ndarray)
+
+    def _proxy(self, file: Any) -> ArrayProxy:
+        data = self.image.dataobj
+        return ArrayProxy(
+            file, (data.shape, data.dtype, data.offset, data.slope, data.inter), mmap=False, order=data.order
+        )
+
+    def portable(self) -> "Source":
+        """A light copy whose `volumes` work in any process that can see its `files`."""
+        other = copy(self)
+        other.image = SimpleNamespace(dataobj=self._proxy(str(self.files()[0])), shape=self.image.shape)
+        other.space = Space(self.space.shape, self.space.affine)
+        return other
+
+    def volumes(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         """Each 3D volume in turn, scaled, as float32."""
         data, file = self.image.dataobj, None
         with ExitStack() as stack:
-            if type(data) is ArrayProxy and isinstance(data.file_like, str | os.PathLike):
+            if files := self.files():
                 # Kept open, or each volume of a .nii.gz would be inflated from the file's start; but only for
                 # this pass, or a thousand inputs would use up the process's file handles.
                 with reading(self.name):
-                    file = stack.enter_context(ImageOpener(str(data.file_like)))
-                layout = data.shape, data.dtype, data.offset, data.slope, data.inter
-                data = ArrayProxy(file, layout, mmap=False, order=data.order)
-            for number, index in enumerate(np.ndindex(*self.image.shape[3:]), 1):
+                    file = stack.enter_context(compression.open_voxels(files[0]))
+                data = self._proxy(file)
+            for number, index in islice(enumerate(np.ndindex(*self.image.shape[3:]), 1), start, stop):
                 with reading(self.name):
                     volume = np.asarray(data[(..., *index)], np.float32)
                     if file is not None and number == self.count:

@@ -115,6 +115,10 @@ class SurfaceSource(Source):
     def time_step(self) -> tuple[float | None, str]:
         return self._step_s, "sec"
 
+    @property
+    def can_skip(self) -> bool:
+        return False
+
     def is_bucket(self) -> bool:
         return False
 
@@ -163,13 +167,13 @@ class CiftiSource(SurfaceSource):
             raise InputError(f"{self.name} is not CIFTI-2. {_CIFTI_1_HINT}")
         return image
 
-    def volumes(self) -> Iterator[np.ndarray]:
+    def volumes(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         # Each site's values lie together in the file, so maps are read many at a time.
-        sites = self.space.shape[0]
+        sites, stop = self.space.shape[0], self.count if stop is None else stop
         step = max(1, _READ_VALUES // sites)
-        for start in range(0, self.count, step):
+        for first in range(start, stop, step):
             with parsing(self.name):
-                maps = np.asarray(self.image.dataobj[start : start + step], np.float32)
+                maps = np.asarray(self.image.dataobj[first : min(first + step, stop)], np.float32)
             yield from (np.ascontiguousarray(row).reshape(sites, 1, 1) for row in maps)
 
 
@@ -196,9 +200,18 @@ class GiftiSource(SurfaceSource):
         both.space = SurfaceSpace((sum(count for _, count in sides), 1, 1), np.eye(4), hemispheres=sides)
         return both
 
-    def volumes(self) -> Iterator[np.ndarray]:
+    def files(self) -> list[Path]:
+        are_paths = all(isinstance(item, str | os.PathLike) for item in self._items)
+        return [Path(item).absolute() for item in self._items] if are_paths else []
+
+    def portable(self) -> "GiftiSource":
+        other = copy(self)
+        other._items, other.space = self.files(), SurfaceSpace(self.space.shape, self.space.affine)
+        return other
+
+    def volumes(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         sides = [_gifti_maps(*load_gifti(item, self._role)) for item in self._items]
-        for maps in zip(*sides, strict=True):
+        for maps in list(zip(*sides, strict=True))[start:stop]:
             yield np.concatenate(maps).astype(np.float32).reshape(-1, 1, 1)
 
 

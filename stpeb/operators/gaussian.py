@@ -53,11 +53,23 @@ class LocalMean:
     """Gaussian-weighted average over the mask, for arrays of shape (..., voxels)."""
 
     def __init__(self, grid: Grid, fwhm_mm: float) -> None:
-        self._kernel = correlation(grid.cropped(), fwhm_mm)
-        self.mass: np.ndarray = self._kernel @ np.ones(grid.size, np.float32)
+        mask, widths = grid.mask[grid.box], fwhm_mm / np.array(grid.voxel_mm)
+        self._shape, self._inside = mask.shape, np.flatnonzero(mask)
+        lags = (np.subtract.outer(np.arange(n), np.arange(n)) for n in mask.shape)
+        factors = map(correlation_profile, lags, widths)
+        # Products of smaller weights would be subnormal, which is slow.
+        self._factors = [np.where(factor < 1e-9, 0, factor).astype(np.float32) for factor in factors]
+        self.mass: np.ndarray = self._sums(np.ones(grid.size, np.float32))
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        out, volume = np.empty(values.shape, np.float32), np.zeros(self._shape, np.float32)
+        for index in np.ndindex(values.shape[:-1]):
+            volume.ravel()[self._inside] = values[index].astype(np.float32, copy=False)
+            apply_factors(self._factors, volume).take(self._inside, out=out[index], mode="clip")
+        return out
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return (self._kernel @ values.T.astype(np.float32)).T / self.mass
+        return self._sums(values) / self.mass
 
 
 @lru_cache(maxsize=256)

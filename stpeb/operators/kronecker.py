@@ -15,6 +15,20 @@ def apply_factors(factors: Sequence[np.ndarray], volumes: np.ndarray) -> np.ndar
     return (out.reshape(-1, z) @ kz.T).reshape(*batch, len(kx), len(ky), len(kz))
 
 
+def apply_summed_factors(factors: Sequence[np.ndarray], volumes: np.ndarray) -> np.ndarray:
+    """The same for a sum of such products, whose factors are (terms, out, in).
+
+    The last product, which makes the large array, sums over the terms as it goes.
+    """
+    kx, ky, kz = factors
+    *batch, x, y, z = volumes.shape
+    terms, rows, columns = len(kx), ky.shape[1], kz.shape[1]
+    out = volumes.reshape(-1, 1, x * y, z) @ np.ascontiguousarray(kz.swapaxes(1, 2))
+    out = ky[:, None] @ out.reshape(-1, terms, x, y, columns)
+    out = kx.swapaxes(0, 1).reshape(-1, terms * x) @ out.reshape(-1, terms * x, rows * columns)
+    return out.reshape(*batch, kx.shape[1], rows, columns)
+
+
 class Kronecker(LinearOperator):
     """Kx ⊗ Ky ⊗ Kz from the voxels of the mask ``columns`` to those of the mask ``rows``.
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from stpeb.spatial.learning.prior import Prior, adaptive_prior, stationary_prior
+from stpeb.spatial.learning.prior import LEAST_WHITE, Prior, completed, learn_prior, stationary_prior
 from stpeb.spatial.model import WHITE_FLOOR, variance_image
 from stpeb.spatial.results import SpatialFit, describe
 from stpeb.spatial.setup import Setup
@@ -16,35 +16,59 @@ from stpeb.spatial.tilings.interface import SMOOTH_TILE_VOXELS, Counts
 _FIRST_TRIALS = 5  # sizes tried first; the last has twice the modes of the second
 
 
-def fit_contrast(
-    setup: Setup, effect: np.ndarray, variance: np.ndarray, label: str = "the effect", related: np.ndarray | None = None
-) -> SpatialFit:
-    """The posterior of θ given an effect image and its classical variance, both (voxels,).
+class Contrast:
+    """An effect image and its classical variance, both (voxels,). Its prior is learned from now on, beside other work.
 
     The effect may be (rows, voxels), with independent noise of that same variance. The rows then share one prior, and
     every factorisation. They get neither eq. 20 nor the blending of tiles, which would cost as much again for each.
     ``related`` (any, voxels) are the study's other responses, with independent noise of unit variance.
     """
-    others = np.empty((0, len(effect))) if related is None else related
-    fit = partial(_fit, setup, effect, variance, others, label)
-    return setup.reducer.runtime.remember(f"the posterior of {label}", (setup.identity, effect, variance, others), fit)
+
+    def __init__(
+        self,
+        setup: Setup,
+        effect: np.ndarray,
+        variance: np.ndarray,
+        label: str = "the effect",
+        related: np.ndarray | None = None,
+    ) -> None:
+        related = np.empty((0, len(effect))) if related is None else related
+        sd = np.sqrt(variance * setup.residuals.pooling)
+        self._setup, self._label, self._shape, self._unit = setup, label, effect.shape, float(np.median(sd))
+        self._effect, self._sd = np.atleast_2d(effect) / self._unit, sd / self._unit
+        self._identity = setup.runtime.identify((setup.identity, effect, variance, related))
+        if setup.settings.adaptive:
+            self._learned = setup.runtime.meanwhile(partial(learn_prior, setup, self._effect, self._sd, related))
+
+    def fit(self) -> SpatialFit:
+        """The posterior of θ."""
+        return self._setup.runtime.remember(f"the posterior of {self._label}", self._identity, self._fit)
+
+    def _fit(self) -> SpatialFit:
+        setup, effect, sd, label = self._setup, self._effect, self._sd, self._label
+        reduction = setup.reducer.reduce(effect, sd, LEAST_WHITE if setup.settings.adaptive else WHITE_FLOOR)
+
+        def learn() -> Prior:
+            if not setup.settings.adaptive:
+                return stationary_prior(setup, reduction, sd, label)
+            learned = self._learned()
+            return completed(learned, setup, reduction.of(effect - learned.set_aside))
+
+        prior = setup.runtime.remember(f"the prior of {label}", self._identity, learn)
+        return _posterior(setup, reduction.of(effect - prior.set_aside), prior, sd, self._unit, self._shape, label)
 
 
-def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, related: np.ndarray, label: str) -> SpatialFit:
-    sd = np.sqrt(variance * setup.residuals.pooling)
-    unit = float(np.median(sd))
-    shape, effect, sd = effect.shape, np.atleast_2d(effect) / unit, sd / unit
-    reduction = setup.reducer.reduce(effect, sd)
-    learn = partial(stationary_prior, setup, reduction, sd, label)
-    if setup.settings.adaptive:
-        learn = partial(adaptive_prior, setup, reduction, effect, sd, related)
-    prior = reduction.runtime.remember(f"the prior of {label}", (setup.identity, effect, sd, related), learn)
-    reduction, components = reduction.of(effect - prior.set_aside), prior.components + prior.noise
+def _posterior(
+    setup: Setup, reduction: Reduction, prior: Prior, sd: np.ndarray, unit: float, shape: tuple[int, ...], label: str
+) -> SpatialFit:
+    """The ``reduction`` and ``sd`` are of the effect over ``unit``, and the effect has this ``shape``."""
+    components, rows = prior.components + prior.noise, (1, *shape)[-2]
+    drawn = setup.runtime.meanwhile(partial(_prior_draw, setup, prior))
     prior_variance = variance_image(prior.components, prior.weights)[setup.grid.mask]
     counts = _window_size(setup, reduction, prior, prior_variance, sd)
-    # The mean's slopes cost time. Eq. 20 needs them, and blending the tiles uses a by-product of theirs.
-    sloped = len(effect) == 1 and (prior.covariance.any() or setup.reducer.tiling.blends)
-    used = np.flatnonzero([c.variance > 0 and bool(sloped) for c in prior.components])
+    present = np.flatnonzero([c.variance > 0 and rows == 1 for c in prior.components])
+    used = present if prior.covariance.any() else present[:0]  # the mean's slopes cost time; only eq. 20 needs them
+    blended = tuple(prior.components[k] for k in present if setup.reducer.tiling.blends)
     moments = reduction.posterior(
         prior.weights,
         components,
@@ -52,8 +76,9 @@ def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, related: np.nda
         counts=counts,
         label=f"Posterior of {label}",
         varied=tuple(prior.components[k] for k in used),
+        blended=blended,
     )
-    mean = moments.around if sloped and setup.reducer.tiling.blends else moments.mean.T.astype(float)
+    mean = moments.around if blended else moments.mean.T.astype(float)
     conditional = np.maximum(prior_variance - moments.explained, 1e-7 * np.minimum(prior_variance, sd**2))
     kass_steffey = ((moments.slopes @ prior.covariance[np.ix_(used, used)]) * moments.slopes).sum(axis=1)
     summary = {
@@ -66,12 +91,12 @@ def _fit(setup: Setup, effect: np.ndarray, variance: np.ndarray, related: np.nda
             "tiles": setup.reducer.tiling.count,
             "count": setup.reducer.space.modes_used(counts[0]),
             "per_tile": dict(zip(("centre", "face", "edge", "corner"), counts, strict=True)),
-            "variance_kept": _variance_kept(setup, reduction, prior, sd, counts[0]),
+            "variance_kept": _variance_kept(reduction, drawn(), sd, counts[0]),
         },
     }
 
     def shaped(image: np.ndarray | float) -> np.ndarray:
-        return np.broadcast_to(image, effect.shape).reshape(shape)
+        return np.broadcast_to(image, (rows, len(sd))).reshape(shape)
 
     return SpatialFit(
         unit * shaped(mean + prior.offset),
@@ -111,12 +136,13 @@ def _window_size(setup: Setup, reduction: Reduction, prior: Prior, variance: np.
     return ladder[size]
 
 
-def _variance_kept(setup: Setup, reduction: Reduction, prior: Prior, sd: np.ndarray, count: int) -> float:
-    """The share of the prior's variance in the data, over the noise's, that lies in the kept modes.
-
-    It is measured on one draw from the prior.
-    """
+def _prior_draw(setup: Setup, prior: Prior) -> np.ndarray:
+    """(voxels,), as the data would show it."""
     field = field_of(setup.grid, setup.psf_fwhm_mm, prior.components, prior.weights)
-    _, seen = field.signal_draw(np.random.default_rng(0))
-    (kept,) = reduction.runtime.gather([reduction.project(seen[None])])
-    return min(1.0, float((kept[:, :count] ** 2).sum() / ((seen / sd) ** 2).sum()))
+    return field.signal_draw(np.random.default_rng(0))[1]
+
+
+def _variance_kept(reduction: Reduction, drawn: np.ndarray, sd: np.ndarray, count: int) -> float:
+    """The share of the prior's variance in the data, over the noise's, that lies in the kept modes, in one draw."""
+    (kept,) = reduction.runtime.gather([reduction.project(drawn[None])])
+    return min(1.0, float((kept[:, :count] ** 2).sum() / ((drawn / sd) ** 2).sum()))

@@ -1,7 +1,8 @@
 """What the contrasts of one spatial fit share, and how that is prepared."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from stpeb.spatial.solver.plan import make_plan, prior_widths, tile_side_mm
 from stpeb.spatial.solver.reducer import Reducer
 from stpeb.spatial.tilings.choice import tiling_of
 
-_METHOD = 4  # part of every checkpoint's key: raise it when a stage would now give another outcome
+_METHOD = 5  # part of every checkpoint's key: raise it when a stage would now give another outcome
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,8 +45,7 @@ class NoiseImages(NamedTuple):
     """What the classical fit leaves of the noise.
 
     ``mean_square`` (voxels,) has ``dof`` degrees of freedom. ``residuals`` (images, voxels) are independent draws of
-    the
-    noise, of variance ``level`` × ``mean_square``.
+    the noise, of variance ``level`` × ``mean_square``.
     """
 
     mean_square: np.ndarray
@@ -54,37 +54,46 @@ class NoiseImages(NamedTuple):
     level: np.ndarray
 
 
+class FittedNoise(NamedTuple):
+    """The modes, the noise's components in them, and what ``fit.json`` says of those."""
+
+    reducer: Reducer
+    components: Components
+    summary: dict[str, Any]
+
+
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """Made by `prepare`.
+    """Made by `prepare`. Its costly parts are made on first use, so a prior can be learned while the noise is fitted.
 
     Attributes
     ----------
     widths, shapes : the prior's FWHMs in mm, and the images that its G may be
-    noise, summary : the noise's fitted components, and what ``fit.json`` says of them
     identity : stands for all of this in the keys of checkpoints
     """
 
+    runtime: Runtime
     grid: Geometry
     settings: Settings
     psf_fwhm_mm: Triple
     widths: tuple[float, ...]
     shapes: Weights
     residuals: Residuals
-    reducer: Reducer
-    noise: Components
-    summary: dict[str, Any]
     identity: str
+    learner: Callable[[], Learner]
+    fitted_noise: Callable[[], FittedNoise]
 
-    @cached_property
-    def bands(self) -> Bands:
-        along_grey = "grey" in self.shapes and self.settings.pool_along_grey
-        grey = self.shapes["grey"][self.grid.mask] if along_grey else None
-        return Bands(self.grid, self.widths, self.residuals.fwhm_mm, self.psf_fwhm_mm, grey)
+    @property
+    def reducer(self) -> Reducer:
+        return self.fitted_noise().reducer
 
-    @cached_property
-    def learner(self) -> Learner:
-        return Learner(self.bands, self.widths, self.residuals.images, self.residuals.offsets)
+    @property
+    def noise(self) -> Components:
+        return self.fitted_noise().components
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return self.fitted_noise().summary
 
 
 def prepare(
@@ -108,14 +117,22 @@ def prepare(
     plan = make_plan(grid, tiling.voxels, settings.modes, any(psf))
     sizes = grid.mask.size, len(residuals.images), len(shapes), len(widths)
     runtime.require_memory(bytes_needed(tiling, plan, *sizes, settings.adaptive), "the spatial model")
-    seen = grid.blur(np.mean(list(shapes.values()), axis=0), psf)[grid.mask]
-    seen_mm = triple(np.sqrt(np.median(widths) ** 2 + 2 * np.square(psf)))
-    amplitude = seen if settings.adaptive else seen / residuals.sd
-    reducer = Reducer(runtime, tiling, plan, amplitude, seen_mm, settings.double_precision)
-
     identity = runtime.identify((_METHOD, grid, settings, given, grey))
-    noise, summary = runtime.remember(
-        label, identity, lambda: fit_correlation(grid, residuals, reducer, settings.em_tolerance)
-    )
-    summary = {**summary, "psf_fwhm_mm": list(psf)}
-    return Setup(grid, settings, psf, widths, shapes, residuals, reducer, noise, summary, identity)
+
+    @cache
+    def learner() -> Learner:
+        along = shapes["grey"][grid.mask] if "grey" in shapes and settings.pool_along_grey else None
+        return Learner(Bands(grid, widths, residuals.fwhm_mm, psf, along), widths, residuals.images, residuals.offsets)
+
+    @cache
+    def fitted_noise() -> FittedNoise:
+        seen = grid.blur(np.mean(list(shapes.values()), axis=0), psf)[grid.mask]
+        seen_mm = triple(np.sqrt(np.median(widths) ** 2 + 2 * np.square(psf)))
+        amplitude = seen if settings.adaptive else seen / residuals.sd
+        reducer = Reducer(runtime, tiling, plan, amplitude, seen_mm, settings.double_precision)
+        noise, summary = runtime.remember(
+            label, identity, lambda: fit_correlation(grid, residuals, reducer, settings.em_tolerance)
+        )
+        return FittedNoise(reducer, noise, {**summary, "psf_fwhm_mm": list(psf)})
+
+    return Setup(runtime, grid, settings, psf, widths, shapes, residuals, identity, learner, fitted_noise)

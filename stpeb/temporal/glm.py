@@ -1,8 +1,8 @@
 """The classical fit, by blocks of voxels: effect images, their variances, and residual images."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -18,7 +18,7 @@ from stpeb.temporal.responses import Responses, response_columns, response_direc
 from stpeb.temporal.whitening import Whitener
 
 RESIDUAL_IMAGES = 32
-_BLOCK_VALUES = 2_000_000
+_BLOCK_VALUES = 1_500_000
 _POOLED_VOXELS, _POOLED_VALUES = 5_000, 2_000_000
 _FOLDS = 4
 _BAND_SMOOTHING = 3.0  # sd, in cosine coefficients
@@ -63,6 +63,11 @@ class ClassicalFit:
 
 
 Reader = Callable[[np.ndarray], np.ndarray]  # gives the series (scans, voxels) at Fortran-order voxel numbers
+Each = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], Iterable[Any]]  # function(shared, item) for each item
+
+
+def _in_turn(function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> Iterable[Any]:
+    return (function(shared, item) for item in items)
 
 
 def sample_of(read: Reader, voxels: np.ndarray, scans: int) -> np.ndarray:
@@ -72,7 +77,7 @@ def sample_of(read: Reader, voxels: np.ndarray, scans: int) -> np.ndarray:
 
 def block_size(scans: int) -> int:
     """How many voxels to read at a time."""
-    return max(256, _BLOCK_VALUES // scans)
+    return max(256, _BLOCK_VALUES // max(scans, 128))
 
 
 def _estimators(model: Decomposition, weights: np.ndarray) -> tuple[np.ndarray, Turn | None]:
@@ -94,16 +99,79 @@ def _sets_of_rows(rows_of: list[np.ndarray], turns: Sequence[Turn | None]) -> tu
     return sets, smallest
 
 
-def fit_classical(read: Reader, grid: Geometry, design: Design, contrasts: Sequence[np.ndarray]) -> ClassicalFit:
-    """Generalised least squares. A t contrast's weights are (regressors,), and an F contrast's (rows, regressors)."""
-    voxels = np.flatnonzero(grid.mask.ravel("F"))
+class _Pooled(NamedTuple):
+    whitener: Whitener
+    checks: dict[str, Any]
+    copied_runs: list[tuple[int, int]]
+
+
+def _pool_noise(inputs: tuple[Reader, np.ndarray, Design], _: None) -> _Pooled:
+    read, voxels, design = inputs
     sample = sample_of(read, voxels, len(design.matrix))
     whiten = Whitener.fit(sample, design)
+    model = Decomposition(whiten(design.matrix))
+    sample = whiten.in_time(model.residuals(whiten(sample)))
+    return _Pooled(whiten, residual_checks(sample, whiten.in_time(model.basis)), copied_runs(sample, design))
+
+
+class _Measures(NamedTuple):
+    """Of some voxels, which are the last axis.
+
+    ``linear`` are weighted sums of the whitened series. ``powers`` are such sums of the lenient model's squared
+    residuals, and ``strict_powers`` of the model's own.
+    """
+
+    linear: np.ndarray
+    square_sum: np.ndarray
+    strict_powers: np.ndarray
+    powers: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Measuring:
+    """The weights (any, scans) that give `_Measures`."""
+
+    read: Reader
+    voxels: np.ndarray
+    whiten: Whitener
+    model: Decomposition
+    lenient: Decomposition
+    linear: np.ndarray
+    strict_folds: np.ndarray
+    folds: np.ndarray
+
+    def of_block(self, block: slice) -> _Measures:
+        white = self.whiten(self.read(self.voxels[block]))
+        squares = self.model.residuals(white) ** 2
+        powers = self.folds @ (squares if self.lenient is self.model else self.lenient.residuals(white) ** 2)
+        return _Measures(self.linear @ white, squares.sum(axis=0), self.strict_folds @ squares, powers)
+
+    def of_all(self, grid: Geometry, each: Each) -> _Measures:
+        """In the grid's order."""
+        place = (np.cumsum(grid.mask) - 1).reshape(grid.mask.shape).ravel("F")[self.voxels]
+        shapes = (len(self.linear),), (), (len(self.strict_folds),), (len(self.folds),)
+        whole, size = _Measures(*(np.empty((*shape, grid.size)) for shape in shapes)), block_size(self.linear.shape[1])
+        blocks = [slice(start, start + size) for start in range(0, grid.size, size)]
+        for block, measures in zip(blocks, each(_Measuring.of_block, self, blocks), strict=True):
+            for out, values in zip(whole, measures, strict=True):
+                out[..., place[block]] = values
+        return whole
+
+
+def fit_classical(
+    read: Reader, grid: Geometry, design: Design, contrasts: Sequence[np.ndarray], each: Each = _in_turn
+) -> ClassicalFit:
+    """Generalised least squares. A t contrast's weights are (regressors,), and an F contrast's (rows, regressors).
+
+    All that reads the series runs through ``each``.
+    """
+    voxels = np.flatnonzero(grid.mask.ravel("F"))
+    ((whiten, checks, copies),) = each(_pool_noise, (read, voxels, design), [None])
     whitened, columns = whiten(design.matrix), response_columns(design)
     model = Decomposition(whitened)
-    each, turns = zip(*(_estimators(model, weights) for weights in contrasts), strict=True)
-    estimators, dof = np.vstack(each), len(design.matrix) - model.rank
-    rows_of = np.split(np.arange(len(estimators)), np.cumsum(list(map(len, each)))[:-1])
+    by_contrast, turns = zip(*(_estimators(model, weights) for weights in contrasts), strict=True)
+    estimators, dof = np.vstack(by_contrast), len(design.matrix) - model.rank
+    rows_of = np.split(np.arange(len(estimators)), np.cumsum(list(map(len, by_contrast)))[:-1])
     sets, row_bands = _sets_of_rows(rows_of, turns)
     powers_by_scan = np.array([(estimators[own] ** 2).mean(axis=0) for own in sets])
     directions = response_directions(whitened, columns)
@@ -113,9 +181,6 @@ def fit_classical(read: Reader, grid: Geometry, design: Design, contrasts: Seque
     if dof - len(columns) >= max(_LEAST_BAND_DOF, dof / 2):
         lenient = Decomposition(np.hstack([whitened, whiten(time_derivatives(design, columns))]))
     free = 1 - (lenient.basis**2).sum(axis=1)
-    sample = whiten.in_time(model.residuals(whiten(sample)))
-    checks, copies = residual_checks(sample, whiten.in_time(model.basis)), copied_runs(sample, design)
-    del sample
     bands = np.empty((0, len(free)))
     if whiten.serial and dof >= _LEAST_BAND_DOF:
         task = model.estimators(np.eye(len(design.names))[columns]) if len(columns) else estimators
@@ -128,25 +193,16 @@ def fit_classical(read: Reader, grid: Geometry, design: Design, contrasts: Seque
     strict_folds = folds[: len(sets) * _FOLDS * (lenient is not model)]
 
     linear = np.vstack([estimators, sampler, directions])
-    out = np.empty((len(linear) + 1 + len(strict_folds) + len(folds), grid.size))
-    place = (np.cumsum(grid.mask) - 1).reshape(grid.mask.shape).ravel("F")[voxels]
-    size = block_size(len(free))
-    for start in range(0, len(voxels), size):
-        white = whiten(read(voxels[start : start + size]))
-        squares = model.residuals(white) ** 2
-        in_bands = folds @ (squares if lenient is model else lenient.residuals(white) ** 2)
-        rows = [linear @ white, squares.sum(axis=0) / dof, strict_folds @ squares, in_bands]
-        out[:, place[start : start + size]] = np.vstack(rows)
-
-    ends = np.cumsum([len(estimators), len(sampler), len(directions), 1, len(strict_folds)])
-    effect, residuals, responses, (mean_square,), strict_powers, powers = np.split(out, ends)
+    found = _Measuring(read, voxels, whiten, model, lenient, linear, strict_folds, folds).of_all(grid, each)
+    effect, residuals, responses = np.split(found.linear, np.cumsum([len(estimators), len(sampler)]))
+    mean_square = found.square_sum / dof
     levels = np.ones((len(sets) + 1, grid.size))
     if len(bands):
-        levels = _band_levels(grid, powers / np.maximum(mean_square, 1e-300), folds @ free)
+        levels = _band_levels(grid, found.powers / np.maximum(mean_square, 1e-300), folds @ free)
     strict = levels[:-1]
     if len(strict_folds):
         expected = strict_folds @ (1 - (model.basis**2).sum(axis=1))
-        strict = _band_levels(grid, strict_powers / np.maximum(mean_square, 1e-300), expected)
+        strict = _band_levels(grid, found.strict_powers / np.maximum(mean_square, 1e-300), expected)
     return ClassicalFit(
         effect=effect.copy(),
         rows=rows_of,
@@ -155,7 +211,7 @@ def fit_classical(read: Reader, grid: Geometry, design: Design, contrasts: Seque
         variance=powers_by_scan.sum(axis=1)[:, None] * mean_square * strict,
         misfit=1 - levels[:-1] / strict,
         dof=dof,
-        mean_square=mean_square.copy(),
+        mean_square=mean_square,
         residuals=residuals.copy(),
         residual_level=levels[-1],
         responses=Responses(responses.astype(np.float32), overlaps),

@@ -50,6 +50,12 @@ def demo(
     (voxel_mm,) = options.numbers("--voxel-mm", voxel_mm, (1,), 1, 8, "a size from 1 to 8 mm")
     rng = np.random.default_rng(options.seed(seed))
     running = Running(workers, scheduler, client, memory_limit, checkpoint, out, report, overwrite, quiet)
+    keywords = {"workers": workers, "scheduler": scheduler, "client": client, "memory_limit": memory_limit}
+    with running.claim():
+        return running.finish(_simulated_fit(voxel_mm, rng, quiet, checkpoint=running.checkpoint_folder, **keywords))
+
+
+def _simulated_fit(voxel_mm: float, rng: np.random.Generator, quiet: bool, **running: Any) -> Result:
     with progress_bar("Simulating scans", None, "step", not quiet):
         anatomy = mni_anatomy(voxel_mm)
         truth = activations(anatomy)
@@ -62,12 +68,8 @@ def demo(
         gm=anatomy.space.image(anatomy.grey),
         psf_fwhm=_PSF_MM,
         gamma=_GAMMA,
-        workers=workers,
-        scheduler=scheduler,
-        client=client,
-        memory_limit=memory_limit,
-        checkpoint=running.checkpoint_folder,
         quiet=quiet,
+        **running,
     )
     maps = {stat: np.asarray(image.dataobj)[anatomy.mask] for stat, image in result.maps["task"].items()}
     true, found = truth[anatomy.mask], maps["ppm"] > 0.95
@@ -78,5 +80,4 @@ def demo(
         "voxels_found": int(found.sum()),
         "voxels_found_falsely": int((found & (true <= _GAMMA)).sum()),
     }
-    result = replace(result, images={**result.images, "truth": anatomy.space.image(truth)})
-    return running.finish(result)
+    return replace(result, images={**result.images, "truth": anatomy.space.image(truth)})

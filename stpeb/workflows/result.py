@@ -15,6 +15,7 @@ import numpy as np
 
 from stpeb._version import __version__
 from stpeb.errors import Alert, InputError
+from stpeb.io.compression import save_image
 from stpeb.io.folders import MESH, SIDES, SUMMARY, file_names, map_stem, recover_all, staged
 from stpeb.io.images import Source, Space
 from stpeb.io.imported.model import ImportedModel
@@ -95,19 +96,19 @@ class Result:
         }
         with staged(Path(out), overwrite, prefix) as folder:
             with ThreadPoolExecutor(2) as pool:
-                list(pool.map(nib.save, files.values(), (folder / (prefix + name) for name in files)))
+                list(pool.map(save_image, files.values(), (folder / (prefix + name) for name in files)))
             _write_table(folder / f"{prefix}design.tsv", self._design, zip(*self._design.values(), strict=True))
             for name, contrast in self.summary["contrasts"].items():
                 if "clusters" in contrast:
                     rows = (row.values() for row in contrast["clusters"])
                     _write_table(folder / f"{prefix}contrast-{name}_clusters.tsv", self._cluster_columns, rows)
-            text = json.dumps({**self.summary, "files": listing}, indent=2, ensure_ascii=False, allow_nan=False)
-            (folder / (prefix + SUMMARY)).write_text(text + "\n", "utf-8", "replace")
             if report:
                 from stpeb.workflows.reporting import report_of
 
                 page = report_of(self)
                 (folder / f"{prefix}report.html").write_text(page, "utf-8", "replace")
+            text = json.dumps({**self.summary, "files": listing}, indent=2, ensure_ascii=False, allow_nan=False)
+            (folder / (prefix + SUMMARY)).write_text(text + "\n", "utf-8", "replace")
         return Path(out)
 
 

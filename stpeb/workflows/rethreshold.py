@@ -55,4 +55,5 @@ def ppm(
     whole = {key: value for key, value in stored.summary.items() if key != "simulation"}
     whole |= {"options": {**whole["options"], "gamma": gamma}, "contrasts": {name: kept | summary}}
     images = {name: {**stored.maps[name], **as_images(maps, grid, mask.space)}}
-    return running.finish(replace(stored, maps=images, summary=plain(whole)))
+    with running.claim():
+        return running.finish(replace(stored, maps=images, summary=plain(whole)))

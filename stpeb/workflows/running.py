@@ -1,21 +1,21 @@
 """How any command runs and ends: cluster, memory limit, checkpoints, output folder and notes."""
 
 import os
-import sys
-from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
 from dask.utils import parse_bytes
 
-from stpeb.cluster.connecting import open_runtime
+from stpeb.cluster.connecting import active_client, open_runtime
+from stpeb.cluster.files import Files, open_files
 from stpeb.cluster.runtime import Runtime
 from stpeb.core.scoring import Estimate, Score
-from stpeb.errors import Alert, InputError
+from stpeb.errors import Alert, InputError, tell
 from stpeb.flame.estimates import Estimates, Flipped, Noise
 from stpeb.io.checkpoints import Checkpoint
-from stpeb.io.folders import SUMMARY, check_destination
+from stpeb.io.folders import SUMMARY, check_destination, claimed
 from stpeb.spatial.learning.prior import Prior
 from stpeb.spatial.model import Component
 from stpeb.spatial.results import SpatialFit
@@ -54,19 +54,22 @@ class Running:
         self._memory_limit, self._out = _bytes(memory_limit), out
         self._report, self._overwrite, self._quiet = report, overwrite, quiet
         self._said: set[str] = set()
+        self._beside_results = None
         if out is not None:
             check_destination(Path(out), overwrite)
+            folder = Path(out).resolve()
+            inside = folder.is_dir() and not os.access(folder.parent, os.W_OK)
+            self._beside_results = folder if inside else folder.parent
             if checkpoint is None:
-                folder = Path(out).resolve()
-                inside = folder.is_dir() and not os.access(folder.parent, os.W_OK)
                 checkpoint = folder / "checkpoint" if inside else f"{folder}.checkpoint"
         folder_or_none = None if checkpoint is None or options.is_none(checkpoint) else Path(checkpoint)
         self.checkpoint_folder = folder_or_none
+        self._beside_results = self._beside_results or (folder_or_none and folder_or_none.absolute().parent)
         self._checkpoint = None if folder_or_none is None else Checkpoint(folder_or_none, STORED_CLASSES, self.say)
 
     def say(self, note: str) -> None:
         if not self._quiet:
-            print(f"Note: {note}", file=sys.stderr)
+            tell(note)
 
     def say_new(self, notes: Sequence[str]) -> None:
         """Those not yet said. Notes on the input come first, while stopping is still cheap."""
@@ -80,6 +83,23 @@ class Running:
         for path in (Path(one).resolve() for one in inputs if one):
             if self._out is not None and path.parent == Path(self._out).resolve() and "contrast-" in path.name:
                 raise InputError(f"--out {self._out} is an input's own folder; it would be lost. Choose another.")
+
+    @property
+    def has_cluster(self) -> bool:
+        return any(one is not None for one in (*self._where, active_client()))
+
+    @contextmanager
+    def claim(self) -> Iterator[None]:
+        """To be held from before the long work until `finish`, so that a second command on ``out`` stops at once."""
+        if self._out is None or self._beside_results is None:
+            yield
+            return
+        with claimed(Path(self._out), "", self._beside_results):
+            check_destination(Path(self._out), self._overwrite)
+            yield
+
+    def files(self, runtime: Runtime) -> AbstractContextManager[Files]:
+        return open_files(runtime, self._beside_results)
 
     def runtime(self) -> AbstractContextManager[Runtime]:
         return open_runtime(*self._where, not self._quiet, self._memory_limit, self._checkpoint)

@@ -1,14 +1,15 @@
 """The spatial model as `fit` and `group` use it: its options, and from effect images to posterior maps."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
-from dask.delayed import delayed
 
-from stpeb.cluster.runtime import Runtime
+from stpeb.cluster.runtime import Runtime, task
 from stpeb.core.scoring import nonzero_variances
 from stpeb.errors import InputError, warn
 from stpeb.geometry.volume import Volume
@@ -16,7 +17,7 @@ from stpeb.hierarchy.voxelwise import pooled_prior, shrink
 from stpeb.io.images import Space
 from stpeb.io.surfaces import SurfaceSpace
 from stpeb.operators.grid import triple
-from stpeb.spatial.contrast import fit_contrast
+from stpeb.spatial.contrast import Contrast
 from stpeb.spatial.model import NOISE, Component
 from stpeb.spatial.regions import JointSolver
 from stpeb.spatial.results import SpatialFit, describe
@@ -97,15 +98,19 @@ def fit_local(
 ) -> tuple[dict[str, Posterior], dict[str, Any]]:
     """Each contrast's posterior, and the summary of the noise."""
     setup = prepare(runtime, effects.grid, settings, effects.noise, effects.grey, effects.noise_label)
+    # Each t contrast's prior is learned while the noise, or the contrast before it, is being solved.
+    begun = (_begin(setup, effects, own, name) for name, own in effects.contrasts.items() if own.turn is None)
+    waiting = deque(islice(begun, 1))
     solver = joint and JointSolver(setup, runtime.memory_bytes())
     posteriors, check = {}, None if settings.adaptive else PriorCheck(effects, setup.psf_fwhm_mm)
     for name, effect in effects.contrasts.items():
         if effect.turn is not None:
-            posteriors[name] = f_posterior(effects, name, partial(_fit_effect, setup, effects), gamma, notes)
+            posteriors[name] = f_posterior(effects, name, lambda *rows: _begin(setup, effects, *rows)(), gamma, notes)
             if joint:
                 warn(f"The joint solution is for t contrasts, so the F contrast '{name}' has none.", notes)
             continue
-        fit = _fit_effect(setup, effects, effect, name)
+        waiting.extend(islice(begun, 1))
+        fit = waiting.popleft()()
         posteriors[name] = posterior_maps(fit, gamma, effects.grid, effects.space)
         if check:
             check(name, posteriors[name], notes)
@@ -114,18 +119,24 @@ def fit_local(
     return posteriors, {"noise": setup.summary}
 
 
-def _fit_effect(setup: Setup, effects: Effects, effect: Effect, label: str) -> SpatialFit:
+def _begin(setup: Setup, effects: Effects, effect: Effect, label: str) -> Callable[[], SpatialFit]:
+    """Start to learn the effect's prior. Calling what is returned finishes the fit."""
     variance = effect.variance / setup.residuals.pooling if effects.exact_variances else effect.variance
     if effects.responses is None or effect.misfit is None or not setup.settings.adaptive:
-        return fit_contrast(setup, effect.image, variance, label)
+        return Contrast(setup, effect.image, variance, label).fit
     # Misfit lies just where the signal does. Taken for noise it would erase that signal, so it only adds doubt.
     misfit = variance * effect.misfit
     noise_sd = np.sqrt((variance - misfit) * setup.residuals.pooling)
     residual_sd = np.sqrt(effects.mean_square * effects.level * setup.residuals.pooling)
     related = effects.responses.apart_from(effect.rows, np.atleast_2d(effect.image) / noise_sd, residual_sd)
-    fit = fit_contrast(setup, effect.image, variance - misfit, label, related)
-    kept = fit.prior_variance / (fit.prior_variance + noise_sd**2)
-    return replace(fit, variance=fit.variance + kept * np.maximum(misfit, 0))
+    contrast = Contrast(setup, effect.image, variance - misfit, label, related)
+
+    def finish() -> SpatialFit:
+        fit = contrast.fit()
+        kept = fit.prior_variance / (fit.prior_variance + noise_sd**2)
+        return replace(fit, variance=fit.variance + kept * np.maximum(misfit, 0))
+
+    return finish
 
 
 def _add_joint(
@@ -200,9 +211,10 @@ def fit_global(
     grey = np.ones(grid.size) if effects.grey is None else effects.grey[grid.mask]
     (width,) = settings.prior_fwhm_mm or (_PAPER_FWHM_MM,)
     psf = triple(np.array(settings.psf_fwhm_mm) * (np.array(grid.shape) > 1))
-    modes = delayed(GlobalModes)(runtime.put(grid), runtime.put(grey), width, psf, settings.modes or _PAPER_MODES)
+    sizes = {"prior_fwhm_mm": width, "psf_fwhm_mm": psf, "count": settings.modes or _PAPER_MODES}
+    modes = task(GlobalModes, runtime.put(grid), runtime.put(grey), **sizes)
     tasks = [
-        modes.fit(runtime.put(effect.image), runtime.put(effects.noise_draws(name)))
+        task(GlobalModes.fit, modes, runtime.put(effect.image), runtime.put(effects.noise_draws(name)))
         for name, effect in effects.contrasts.items()
     ]
     fits = runtime.gather(tasks, "Global modes")

@@ -20,6 +20,7 @@ _OFFSET_SHARE = 0.03  # of the signal's variance, that a true offset is expected
 _TYPICAL_RANGE = 1.5  # up to this many times a band's typical ratio, signal has the widths that it has elsewhere
 _WIDTH_COST = 0.1  # added to each width's response, to keep peaks out of widths that the data cannot see
 _SHARPENING_STEPS = 50
+_CACHED_VOXELS = 8000
 _SIGNAL_ODDS = 1.0  # before the data are seen, that a contrast has any signal
 _HIDDEN_DOUBT = 0.1  # nothing can check where a PSF hides detail, so this share of the variance counts as doubt
 
@@ -59,7 +60,7 @@ class Learner:
 
     def __init__(self, bands: Bands, widths_mm: tuple[float, ...], residuals: np.ndarray, offsets: np.ndarray) -> None:
         """``residuals`` (images, voxels) have lost their ``offsets`` (images,)."""
-        self._bands, self._shared = bands, SharedNoise(bands, residuals, offsets)
+        self.bands, self._shared = bands, SharedNoise(bands, residuals, offsets)
         cleaned, self._offsets = self._shared.clean_residuals()
         self._null = Null(bands, cleaned)
         self._nulls = {1: self._null}
@@ -83,15 +84,15 @@ class Learner:
         null, cleaned = self._null_of(len(image)), [self._shared.clean(row) for row in image]
         left, bands = (
             np.array([row.image for row in cleaned]),
-            np.array([self._bands.split(row.image) for row in cleaned]),
+            np.array([self.bands.split(row.image) for row in cleaned]),
         )
         hints = np.empty((0, *bands[0].shape))
         if len(related):
-            hints = null.log_energy(self._bands.mean_squares(one - np.median(one) for one in related))[None]
+            hints = null.log_energy(self.bands.mean_squares(one - np.median(one) for one in related))[None]
         if anatomy is not None:
             hints = np.vstack([hints, np.broadcast_to(np.log(anatomy), (1, *bands[0].shape))])
         strengths = [
-            band_strength(log_energy, hints[:, k], null.by_band[k], self._bands.regions, self._floors[k], len(image))
+            band_strength(log_energy, hints[:, k], null.by_band[k], self.bands.regions, self._floors[k], len(image))
             for k, log_energy in enumerate(null.log_energy((bands**2).mean(axis=0)))
         ]
         ratios, floor_sds = np.array([s.ratio for s in strengths]), np.array([s.floor_sd for s in strengths])
@@ -106,7 +107,7 @@ class Learner:
         typical = 1 / np.mean(1 / (1 + ratios), axis=1) - 1
         even = _finest_first(self._response, typical, floor_sds, self._hidden)
         relative = np.minimum(ratios / typical[:, None], _TYPICAL_RANGE)
-        concentration = self._bands.concentration(np.sqrt((left**2).mean(axis=0)))
+        concentration = self.bands.concentration(np.sqrt((left**2).mean(axis=0)))
         excess = np.maximum(ratios - typical[:, None] * relative, 0) * concentration
         variances = even[:, None] * relative + _local_variances(self._response, excess + 1e-12)
 
@@ -137,9 +138,11 @@ def _local_variances(response: np.ndarray, ratios: np.ndarray) -> np.ndarray:
     A band's ratio goes to its own width. Richardson-Lucy steps then take back what wider ones explain.
     """
     totals = response.sum(axis=0)[:, None] + _WIDTH_COST
-    variances = ratios / totals
-    for _ in range(_SHARPENING_STEPS):
-        variances *= response.T @ (ratios / (response @ variances)) / totals
+    variances, back = ratios / totals, response.T / totals
+    for start in range(0, ratios.shape[1], _CACHED_VOXELS):
+        own, seen = (values[:, start : start + _CACHED_VOXELS] for values in (variances, ratios))
+        for _ in range(_SHARPENING_STEPS):
+            own *= back @ (seen / (response @ own))
     return variances
 
 

@@ -30,9 +30,12 @@ class LogRatio:
         u = x - self.centre
         return self.lower * u - (self.lower + self.upper) * (np.maximum(u, 0) + np.log1p(np.exp(-np.abs(u))))
 
-    def slope(self, x: np.ndarray) -> np.ndarray:
-        """The derivative of `log_density`."""
-        return self.lower - (self.lower + self.upper) * (1 + np.tanh((x - self.centre) / 2)) / 2
+    def less_each(self, x: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`log_density` and its derivative at each of ``x`` less each of ``steps``: (steps, x), in single precision."""
+        u = (x - self.centre).astype(np.float32) - steps.astype(np.float32)[:, None]
+        softplus = np.maximum(u, 0) + np.log(1 + np.exp(-np.abs(u)))
+        rate = self.lower + self.upper
+        return self.lower * u - rate * softplus, rate * np.exp(-softplus) - self.upper
 
     @classmethod
     def fit(cls, x: np.ndarray) -> "LogRatio":

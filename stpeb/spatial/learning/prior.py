@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stpeb.core.scoring import Estimate, nonzero_variances
+from stpeb.core.scoring import Estimate, Score, nonzero_variances
 from stpeb.operators.grid import triple
 from stpeb.spatial.learning.bands import Bands
 from stpeb.spatial.learning.noise import implied_psf
@@ -14,7 +14,7 @@ from stpeb.spatial.setup import Setup
 from stpeb.spatial.solver.graph import Reduction
 from stpeb.spatial.solver.plan import POOLED_MODES
 
-_LEAST_WHITE = 0.1  # of the noise: its smoothness varies over a real brain, and a rough patch must not pass for signal
+LEAST_WHITE = 0.1  # of the noise: its smoothness varies over a real brain, and a rough patch must not pass for signal
 _EXPONENT_PRECISION = 30.0  # of the prior that signal follows the noise's size; it decides where there is no signal
 _OUTSIDE_GREY = 0.1  # the adaptive prior's variance where there is no grey matter, over that within it
 
@@ -105,20 +105,21 @@ def _grey_shape(setup: Setup) -> np.ndarray:
     return _OUTSIDE_GREY + (1 - _OUTSIDE_GREY) * seen**2
 
 
-def adaptive_prior(
-    setup: Setup, reduction: Reduction, effect: np.ndarray, sd: np.ndarray, related: np.ndarray
-) -> Prior:
-    """Each width's G is its own local sd. ``effect`` and ``related`` are as `Learner.learn` takes them."""
-    grid, shape, anatomy = setup.grid, np.ones(setup.grid.mask.shape), None
+def learn_prior(setup: Setup, effect: np.ndarray, sd: np.ndarray, related: np.ndarray) -> Prior:
+    """The adaptive prior, but for what `completed` adds. It needs neither the modes nor the workers.
+
+    Each width's G is its own local sd. ``effect`` and ``related`` are as `Learner.learn` takes them.
+    """
+    grid, bands, shape, anatomy = setup.grid, setup.learner().bands, np.ones(setup.grid.mask.shape), None
     if "grey" in setup.shapes:
         shape = _grey_shape(setup)
-        anatomy = setup.bands.pool_blurred(shape)
+        anatomy = bands.pool_blurred(shape)
         anatomy = np.maximum(anatomy, anatomy.mean() / 2)
     z = effect / sd
-    fine = np.array([setup.bands.finest(row) for row in z])
-    unit, exponent = _signal_unit(setup.bands, z, fine, sd)
+    fine = np.array([bands.finest(row) for row in z])
+    unit, exponent = _signal_unit(bands, z, fine, sd)
     evened = z + (z - fine) * (sd / unit - 1)
-    local = setup.learner.learn(evened, related, anatomy)
+    local = setup.learner().learn(evened, related, anatomy)
     allowed = shape[grid.mask] > 0
     # Hidden detail is likeliest in grey matter, but the data cannot confirm that there is less elsewhere.
     favoured = np.maximum(shape[grid.mask] / shape[grid.mask].mean(), 1)
@@ -134,19 +135,12 @@ def adaptive_prior(
         c.weight: np.sqrt(image / c.variance, dtype=np.float32) for c, image in zip(components, variances, strict=True)
     }
     weights[NOISE] = grid.unmask(sd)
-    white, *smooth = setup.noise
-    noise = (replace(white, variance=max(white.variance, _LEAST_WHITE)), *smooth)
-    noise = with_variances(noise, [local.loudness * c.variance for c in noise])
-
     set_aside = unit * local.median * allowed + sd * (evened - local.image - local.median)
-    chosen, summary = _sampled_windows(setup)
-    likelihood = setup.reducer.likelihood(reduction.of(effect - set_aside), weights, noise, components, chosen)
-    score = likelihood.score(means)
-    estimate = Estimate(means, score, (score.log_likelihood,), local.converged)
+    unscored = Estimate(means, Score(0.0, np.zeros(len(means)), np.eye(len(means))), (), local.converged)
     field = local.variances.sum(axis=0)
     # A noisy voxel's variance is raised by a rule, not by its own data, so it is in doubt by as much.
-    raised = 2 * np.maximum(np.log(unit) - setup.bands.broad(np.log(sd)), 0)
-    summary |= {
+    raised = 2 * np.maximum(np.log(unit) - bands.broad(np.log(sd)), 0)
+    summary = {
         "noise_exponent": exponent,
         "field_quantiles": {f"{q}%": np.percentile(field / field.mean(), q) for q in (1, 50, 99, 100)},
         "loudness": local.loudness,
@@ -155,15 +149,27 @@ def adaptive_prior(
     return Prior(
         components,
         weights,
-        estimate,
-        estimate.standard_errors,
+        unscored,
+        standard_errors=np.zeros(len(means)),
         covariance=np.zeros((len(means), len(means))),
         doubt=sd**2 * (local.doubt + local.unseen * favoured) * allowed,
         summary=summary,
-        noise=noise,
         chance=local.chance,
         relative_sd=np.hypot(local.relative_sd, raised),
         set_aside=set_aside,
         offset=unit * local.offset * allowed,
         offset_sd=sd * np.sqrt(local.offset_variance) * allowed,
     )
+
+
+def completed(learned: Prior, setup: Setup, reduction: Reduction) -> Prior:
+    """With its noise, and its likelihood for the ``reduction`` of the effect less what is set aside."""
+    white, *smooth = setup.noise
+    noise = (replace(white, variance=max(white.variance, LEAST_WHITE)), *smooth)
+    noise = with_variances(noise, [learned.summary["loudness"] * c.variance for c in noise])
+    chosen, summary = _sampled_windows(setup)
+    likelihood = setup.reducer.likelihood(reduction, learned.weights, noise, learned.components, chosen)
+    score = likelihood.score(learned.estimate.values)
+    estimate = replace(learned.estimate, score=score, history=(score.log_likelihood,))
+    summary |= learned.summary
+    return replace(learned, noise=noise, estimate=estimate, standard_errors=estimate.standard_errors, summary=summary)

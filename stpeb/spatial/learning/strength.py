@@ -10,7 +10,7 @@ The residual images tell how loudness and chance are distributed.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import ndimage, optimize, special
 
 from stpeb.spatial.learning.null import BandNull
 
@@ -19,7 +19,8 @@ _CENTRE, _CENTRE_SD = -3.0, 1.0  # the prior on its centre
 _SLOPE, _SLOPE_SD = 1.0, 0.5  # and on its slopes
 _STEP = 0.5  # between the values of log ρ that are summed over
 _LOUDNESS_DOF = 30
-_SAMPLES, _BLOCK = 4000, 20_000
+_SAMPLES = 4000
+_TABLE_STEPS = (0.01, 0.1)  # in log energy and in the prior's centre, between which the posterior is interpolated
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +57,7 @@ def band_strength(
     shift, slopes, log_likelihood, converged = model.maximise(log_energy[::step], design[:, ::step], regions)
 
     # Shrinkage is what the posterior mean is linear in, so it is 1 / (1 + ratio) that is averaged.
-    moments = np.empty((2, len(log_energy)))
-    for start in range(0, len(log_energy), _BLOCK):
-        some = slice(start, start + _BLOCK)
-        posterior = model.posterior(log_energy[some] - shift, slopes @ design[:, some])
-        moments[:, some] = np.exp(-np.outer([1, 2], model.rises)) @ posterior.T
+    moments = model.noise_shares(log_energy - shift, slopes @ design)
     floors, log_chances = _floor_posterior(shift, null.loudness_sd, usual_floor / rows)
     chances = special.softmax(log_chances)
     log_evidence = log_likelihood + special.logsumexp(log_chances) - _noise_alone(log_energy[::step], null, regions)
@@ -76,12 +73,18 @@ def band_strength(
     )
 
 
+def _log_student(t: np.ndarray | float) -> np.ndarray:
+    """The log density of a loudness over its sd. SciPy's own would take a third of a second to import."""
+    dof = _LOUDNESS_DOF
+    return -(dof + 1) / 2 * np.log1p(t**2 / dof) - special.betaln(dof / 2, 0.5) - np.log(dof) / 2
+
+
 def _noise_alone(log_energy: np.ndarray, null: BandNull, regions: float) -> float:
     """The log likelihood of no signal, at the best loudness."""
 
     def cost(shift: float) -> float:
         local = regions * null.local.log_density(log_energy - shift).mean()
-        return -float(local + stats.t.logpdf(shift / null.loudness_sd, _LOUDNESS_DOF))
+        return -float(local + _log_student(shift / null.loudness_sd))
 
     reach = abs(float(log_energy.mean())) + 1
     return -optimize.minimize_scalar(cost, bounds=(-reach, reach), options={"xatol": 1e-3}).fun
@@ -96,7 +99,7 @@ def _floor_posterior(shift: float, loudness_sd: float, usual: float) -> tuple[np
     edges = np.expm1(np.linspace(np.sqrt(lowest), np.sqrt(highest), 400) ** 2)
     floors = (edges[1:] + edges[:-1]) / 2
     log_prior = np.log(usual * np.diff(edges)) - np.log(usual + edges[1:]) - np.log(usual + edges[:-1])
-    return floors, log_prior + stats.t.logpdf((shift - np.log1p(floors)) / loudness_sd, _LOUDNESS_DOF)
+    return floors, log_prior + _log_student((shift - np.log1p(floors)) / loudness_sd)
 
 
 class _LocalModel:
@@ -108,17 +111,28 @@ class _LocalModel:
         self.rises = np.r_[0, np.logaddexp(0, log_ratios[1:])]
         self._edges = log_ratios[1:] - _STEP / 2
 
-    def _terms(self, excess: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each (voxels, ladder): the log likelihood, the prior, and the derivative of that by its centre."""
-        above = 1 / (1 + np.exp((self._edges - centres[:, None]) / _TAIL))
-        prior = -np.diff(above, axis=1, prepend=1, append=0) + 1e-100
-        change = -np.diff(above * (1 - above), axis=1, prepend=0, append=0) / _TAIL
-        return self._null.local.log_density((excess[:, None] - self.rises).astype(np.float32)), prior, change
+    def _above(self, centres: np.ndarray) -> np.ndarray:
+        """(ladder + 1, voxels): the prior's mass from each rung upward."""
+        odds = np.outer(np.exp(self._edges / _TAIL), np.exp(-centres / _TAIL))
+        return np.vstack([np.ones(len(centres)), 1 / (1 + odds), np.zeros(len(centres))])
 
-    def posterior(self, excess: np.ndarray, centres: np.ndarray) -> np.ndarray:
-        log_likelihood, prior, _ = self._terms(excess, centres)
-        joint = prior * np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
-        return joint / joint.sum(axis=1, keepdims=True)
+    def noise_shares(self, excess: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """(2, voxels): the posterior means of 1 / (1 + ρ) and of its square.
+
+        They depend on a voxel by two numbers alone, so they come from a table, which is one matrix product.
+        """
+        places = [(values - values.min()) / step for values, step in zip((excess, centres), _TABLE_STEPS, strict=True)]
+        excesses, centres = (
+            values.min() + step * np.arange(int(place.max()) + 2)
+            for values, step, place in zip((excess, centres), _TABLE_STEPS, places, strict=True)
+        )
+        likelihood = special.softmax(self._null.local.log_density(excesses[:, None] - self.rises), axis=1)
+        prior = 1e-100 - np.diff(self._above(centres), axis=0)
+        mass, first, second = (likelihood * np.exp(-power * self.rises) @ prior for power in range(3))
+        # The spread is a small difference, so it has a table of its own.
+        tables = np.log(first / mass), np.maximum(second * mass / first**2 - 1, 0)
+        log_mean, spread = (ndimage.map_coordinates(table, places, order=1) for table in tables)
+        return np.exp(np.outer([1, 2], log_mean)) * [np.ones(len(spread)), 1 + spread]
 
     def maximise(
         self, log_energy: np.ndarray, design: np.ndarray, regions: float
@@ -133,13 +147,15 @@ class _LocalModel:
 
         def cost(values: np.ndarray) -> tuple[float, np.ndarray]:
             shift, slopes = values[0], values[1:]
-            log_likelihood, prior, change = self._terms(log_energy - shift, slopes @ design)
-            peaks = log_likelihood.max(axis=1, keepdims=True)
-            likelihood = np.exp(log_likelihood - peaks)
-            marginal = (prior * likelihood).sum(axis=1, keepdims=True)
-            likelihood = likelihood / marginal
-            by_shift = -(prior * likelihood * self._null.local.slope((log_energy - shift)[:, None] - self.rises)).sum()
-            gradient = np.r_[by_shift, design @ (change * likelihood).sum(axis=1)]
+            above = self._above(slopes @ design if len(design) > 1 else slopes)  # without covariates, one for all
+            log_likelihood, slope = self._null.local.less_each(log_energy - shift, self.rises)
+            peaks = log_likelihood.max(axis=0)
+            likelihood = np.exp(log_likelihood - peaks).astype(float)
+            joint = likelihood * (1e-100 - np.diff(above, axis=0))
+            marginal = joint.sum(axis=0)
+            by_shift = -((joint * slope).sum(axis=0) / marginal).sum()
+            by_centre = -(likelihood * np.diff(above * (1 - above), axis=0)).sum(axis=0) / marginal / _TAIL
+            gradient = np.r_[by_shift, design @ by_centre]
             # A floor can raise the shift without limit, but only a quiet image can lower it.
             surprise = np.r_[min(shift, 0) / loudness_sd, (slopes - means) / sds]
             value = surprise @ surprise / 2 - weight * (np.log(marginal) + peaks).sum()

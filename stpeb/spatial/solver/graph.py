@@ -6,7 +6,7 @@ from operator import add
 from typing import Any
 
 import numpy as np
-from dask.delayed import Delayed, delayed
+from dask.delayed import Delayed
 from scipy import sparse
 
 from stpeb.cluster.runtime import Runtime, task
@@ -32,6 +32,18 @@ def _runs(count: int, longest: int) -> list[np.ndarray]:
     return np.array_split(np.arange(count), pieces)
 
 
+def _stacked(*parts: np.ndarray) -> np.ndarray:
+    return np.concatenate(parts)
+
+
+def _side_by_side(*parts: sparse.csc_array) -> sparse.csc_array:
+    return sparse.hstack(parts, format="csc")
+
+
+def _prepared(tiling: Tiling, weights: Weights) -> Weights:
+    return {name: tiling.prepared(image, image.dtype.type) for name, image in weights.items()}
+
+
 class ModeSpace:
     """The local modes of one brain, held by the workers."""
 
@@ -51,8 +63,8 @@ class ModeSpace:
             task(local_modes, self.shared_tiling, run, shared, fwhm_mm=fwhm_mm, count=count, dtype=dtype)
             for run in self.runs
         ]
-        (self.modes,) = runtime.keep([delayed(np.concatenate)(parts)])
-        (self._present,) = runtime.gather([self.modes.any(axis=2)])
+        (self.modes,) = runtime.keep([task(_stacked, *parts)])
+        (self._present,) = runtime.gather([task(np.any, self.modes, axis=2)])
 
     def modes_used(self, count: int, tiles: np.ndarray | slice = slice(None)) -> int:
         """How many modes there are among each of these tiles' first ``count``."""
@@ -67,9 +79,11 @@ class Reduction:
         self.dtype, sd = dtype, self.runtime.put(noise_sd)
         (self.basis,) = self.runtime.keep([task(Basis, space.shared_tiling, space.modes, sd, dtype=dtype)])
         self.coefficients = self.project(images)
+        self._weights: list[Any] = []  # the last ones used, and their padded form; shared with the copies of `of`
 
     def project(self, images: np.ndarray) -> Delayed:
-        return self.runtime.keep([task(Basis.project, self.basis, self.runtime.put(images))])[0]
+        sent = self.runtime.put(images.astype(self.dtype, copy=False))
+        return self.runtime.keep([task(Basis.project, self.basis, sent)])[0]
 
     def of(self, images: np.ndarray) -> "Reduction":
         """Other images on the same modes."""
@@ -79,11 +93,11 @@ class Reduction:
 
     def _padded(self, weights: Weights) -> Delayed:
         shared = self.space.shared_tiling
-        padded = {
-            name: task(type(self.tiling).prepared, shared, self.runtime.put(image), dtype=self.dtype)
-            for name, image in weights.items()
-        }
-        return self.runtime.keep([delayed(dict)(**padded)])[0]
+        if not self._weights or self._weights[0] is not weights:
+            # Whole images are large, and a contrast's likelihood, trials and posterior all need the same ones.
+            sent = self.runtime.put({name: image.astype(self.dtype, copy=False) for name, image in weights.items()})
+            self._weights[:] = weights, self.runtime.keep([task(_prepared, shared, sent)])[0]
+        return self._weights[1]
 
     def _layout(self, counts: Counts) -> Delayed:
         return self.runtime.keep([task(type(self.tiling).layout, self.space.shared_tiling, counts=counts)])[0]
@@ -120,6 +134,7 @@ class Reduction:
         counts: Counts,
         label: str,
         varied: Components = (),
+        blended: Components = (),
     ) -> Moments:
         """Posterior moments of every mask voxel.
 
@@ -128,7 +143,7 @@ class Reduction:
         layout, runtime = self.tiling.layout(counts), self.runtime
         padded, shared_layout = self._padded(weights), self._layout(counts)
         shared = shared_layout, self.basis, padded, runtime.put(components)
-        solve, data = partial(tile_posteriors, floor=floor, varied=varied), self.coefficients
+        solve, data = partial(tile_posteriors, floor=floor, varied=varied, blended=blended), self.coefficients
         solved, parts = [], []
         for own, near in self._columns(layout):
             runs, tasks = [near[run] for run in _runs(len(near), _TILES_A_TASK)], []
@@ -142,7 +157,7 @@ class Reduction:
         order = np.argsort(np.concatenate(solved))
         *tiled, around = (np.concatenate(part)[order] for part in zip(*parts, strict=True))
         mean, explained, slopes = map(self.tiling.join, tiled)
-        return Moments(mean, explained, slopes, self.tiling.blend(around) if varied else mean[:, 0])
+        return Moments(mean, explained, slopes, self.tiling.blend(around) if blended else mean[:, 0])
 
     def _columns(self, layout: WindowLayout) -> list[tuple[np.ndarray, np.ndarray]]:
         """Under a memory limit the brain is solved column by column, and the blocks between them are made twice."""
@@ -160,7 +175,7 @@ class Reduction:
             self._padded(weights),
         )
         parts = [task(build, self.space.shared_tiling, self.basis, padded, run) for run in self.space.runs]
-        return task(sparse.hstack, parts, format="csc")
+        return task(_side_by_side, *parts)
 
 
 class PooledLikelihood:

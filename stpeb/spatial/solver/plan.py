@@ -86,7 +86,7 @@ def explained_by_size(
     """The variance that each size of window explains in one tile's voxels: (sizes, tile voxels)."""
     near = layout.windows[tile]
     blocks = layout.blocks(basis, weights, components, near[near < basis.tiling.count])
-    covariance, cross, _, modes, rings = layout.assemble(basis, tile, held_in([blocks]), floor)
+    ((covariance, cross, _, modes, rings),) = layout.assemble(basis, np.array([tile]), held_in([blocks]), floor)
     explained = []
     for counts in ladder:
         kept = modes < np.array(counts)[rings]

@@ -9,8 +9,6 @@ from stpeb.spatial.model import Components, Weights
 from stpeb.spatial.tilings.interface import WindowLayout, held_in
 from stpeb.spatial.tilings.modes import Basis
 
-_BATCH = 8
-
 
 class Moments(NamedTuple):
     mean: np.ndarray
@@ -32,33 +30,40 @@ def tile_posteriors(
     *sources: Any,
     floor: float,
     varied: Components,
+    blended: Components,
 ) -> Moments:
     """The exact posterior of each tile's voxels given its window's modes, so never overconfident.
 
-    ``sources`` hold the blocks of these tiles and of all their neighbours. Slopes are given for the
-    ``varied`` components. These must be the whole prior, or none.
+    ``sources`` hold the blocks of these tiles and of all their neighbours. Slopes are given for the ``varied``
+    components, and the means about the tiles for those to be ``blended``. Each is the whole prior, or none.
     """
     held, voxels = held_in(sources), basis.tiling.voxels
     push, around = layout.pusher(basis, weights, varied, held), []
     mean, slopes = (np.empty((len(tiles), voxels, k), basis.dtype) for k in (coefficients.shape[2], len(varied)))
     explained = np.empty((len(tiles), voxels))
-    for start in range(0, len(tiles), _BATCH):
-        solved, batch = [], tiles[start : start + _BATCH]
-        for index, tile in enumerate(batch.tolist(), start):
-            window = layout.assemble(basis, tile, held, floor)
-            factor = lapack.cholesky(window.covariance)
-            white = lapack.whiten(factor, np.hstack([window.cross, coefficients[window.tiles, window.modes]]))
-            gain = white[:, :voxels]
+    for start in range(0, len(tiles), layout.batch):
+        batch, here = tiles[start : start + layout.batch], slice(start, start + layout.batch)
+        windows = layout.assemble(basis, batch, held, floor)
+        whites = [np.hstack([window.cross, coefficients[window.tiles, window.modes]]) for window in windows]
+        factors = [lapack.cholesky(window.covariance) for window in windows]
+        for index, (factor, white) in enumerate(zip(factors, whites, strict=True), start):
+            gain = lapack.whiten(factor, white)[:, :voxels]
             mean[index] = gain.T @ white[:, voxels:]
             explained[index] = np.einsum("ij,ij->j", gain, gain)
-            solved.append((factor, gain, white[:, voxels, None].copy()))
-        if not varied:
+        if not varied and not blended:
             continue
-        # With α = C⁻¹z, component k's slope is Q_k PᵀW α − QPᵀW C⁻¹ WᵀP Q_k PᵀW α.
-        pushed = push(batch, [lapack.back_substitute(factor, white)[:, 0] for factor, _, white in solved])
-        for index, (factor, gain, _) in enumerate(solved):
-            taken = gain.T @ lapack.whiten(factor, np.ascontiguousarray(pushed.data[index]))
-            slopes[start + index] = pushed.signal[index] - taken
-        around.append(pushed.around)
-    blended = np.concatenate(around) if varied else mean[:, :, 0]
-    return Moments(mean, explained, slopes / np.array([c.variance for c in varied]), blended)
+        alphas = [
+            lapack.back_substitute(factor, white[:, voxels, None].copy())[:, 0]
+            for factor, white in zip(factors, whites, strict=True)
+        ]
+        if blended:
+            around.append(layout.means_about(basis, weights, blended, batch, alphas))
+        if varied:
+            # With α = C⁻¹z, component k's slope is Q_k PᵀW α − QPᵀW C⁻¹ WᵀP Q_k PᵀW α.
+            pushed = push(batch, alphas)
+            slopes[here] = pushed.signal - [
+                white[:, :voxels].T @ lapack.whiten(factor, np.ascontiguousarray(data))
+                for factor, white, data in zip(factors, whites, pushed.data, strict=True)
+            ]
+    about = np.concatenate(around) if blended else np.empty((len(tiles), 0))
+    return Moments(mean, explained, slopes / np.array([c.variance for c in varied]), about)

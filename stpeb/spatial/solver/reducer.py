@@ -11,7 +11,7 @@ from stpeb.spatial.solver.plan import Plan
 from stpeb.spatial.tilings.interface import Tiling
 
 _SINGLE_PRECISION_Z = 50.0  # float32 loses the noise under effects of more standard errors than this
-_SINGLE_PRECISION_ENERGY = 1000.0  # and its rounding nears the white floor if an average tile's Σz² is larger
+_SINGLE_PRECISION_ENERGY = 1e5  # and its rounding nears the white noise if an average tile's Σz² is so many times that
 
 
 class Reducer:
@@ -24,10 +24,11 @@ class Reducer:
         self.windows = tiling.partition(plan.em_side)
         self.space = ModeSpace(runtime, tiling, amplitude, fwhm_mm, plan.modes, np.float64 if double else np.float32)
 
-    def reduce(self, images: np.ndarray, sd: np.ndarray) -> Reduction:
+    def reduce(self, images: np.ndarray, sd: np.ndarray, white: float = WHITE_FLOOR) -> Reduction:
+        """``white`` is the least white noise that the model will have."""
         squares = (images / sd) ** 2
         double = self._double or squares.max() > _SINGLE_PRECISION_Z**2
-        double = double or squares.mean() * self.tiling.voxels > _SINGLE_PRECISION_ENERGY
+        double = double or squares.mean() * self.tiling.voxels > _SINGLE_PRECISION_ENERGY * white
         return Reduction(self.space, images, sd, np.float64 if double else np.float32)
 
     def likelihood(

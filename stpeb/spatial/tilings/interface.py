@@ -39,12 +39,10 @@ class Pushed(NamedTuple):
     """Each prior component Q applied to the image PᵀWα of some windows. Components are the last axis.
 
     ``signal`` (tiles, tile voxels, k) is in the centre tile, and ``data`` has WᵀP times it, (rows, k), for each window.
-    ``around`` is the components' sum, as `Tiling.blend` takes it.
     """
 
     signal: np.ndarray
     data: Sequence[np.ndarray]
-    around: np.ndarray
 
 
 Pusher = Callable[[np.ndarray, Sequence[np.ndarray]], Pushed]  # from centre tiles, and each one's α (rows,)
@@ -54,6 +52,7 @@ class WindowLayout(ABC):
     """Windows of one size. ``windows`` (tiles, any) lists each one's tiles, filled up with the tile count."""
 
     windows: np.ndarray
+    batch: int = 8  # windows to assemble at a time
 
     @abstractmethod
     def values_a_tile(self) -> int:
@@ -64,10 +63,16 @@ class WindowLayout(ABC):
         """What these tiles give to every window that they are in. It has them as its ``tiles``."""
 
     @abstractmethod
-    def assemble(self, basis: "Basis", tile: int, held: Held, floor: float) -> Window: ...
+    def assemble(self, basis: "Basis", tiles: np.ndarray, held: Held, floor: float) -> list[Window]: ...
 
     @abstractmethod
     def pusher(self, basis: "Basis", weights: Weights, varied: Components, held: Held) -> Pusher: ...
+
+    def means_about(
+        self, basis: "Basis", weights: Weights, prior: Components, tiles: np.ndarray, alphas: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """Each window's mean QPᵀWα about its tile, as `Tiling.blend` takes it. Only for a tiling that ``blends``."""
+        raise NotImplementedError
 
 
 def held_in(sources: Sequence[Any]) -> Held:
@@ -120,8 +125,8 @@ class Tiling(ABC):
         return tiled[self._tile_of, self._slot_of]
 
     def blend(self, around: np.ndarray) -> np.ndarray:
-        """(mask voxels,): the windows' means, faded into each other if this tiling ``blends``."""
-        return self.join(around)
+        """(mask voxels,): the windows' means, faded into each other. Only if this tiling ``blends``."""
+        raise NotImplementedError
 
     @abstractmethod
     def summary(self) -> dict[str, Any]: ...

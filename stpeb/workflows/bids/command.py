@@ -3,22 +3,22 @@
 import inspect
 import os
 import re
-import sys
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from stpeb.cluster.files import open_files
 from stpeb.errors import InputError
 from stpeb.io.bids import SCANS, Dataset, read_filters
-from stpeb.io.sidecars import read_json
+from stpeb.io.meshes import Hemispheres
 from stpeb.io.stats_models import read_model
 from stpeb.workflows import options
-from stpeb.workflows.bids.derivative import Derivative, Work
+from stpeb.workflows.bids.derivative import FILE_KEYWORDS, Derivative
 from stpeb.workflows.bids.groups import Groups, chosen_labels
 from stpeb.workflows.bids.model.graph import Graph
 from stpeb.workflows.bids.participants import Participants
+from stpeb.workflows.bids.stages import Stage, run_stages
 from stpeb.workflows.fit.command import fit
 from stpeb.workflows.group.command import group
 from stpeb.workflows.running import Running
@@ -62,7 +62,7 @@ def bids(
     space: str | None = None,
     derivatives: str | os.PathLike | None = None,
     model: str | os.PathLike | None = None,
-    jobs: int = 1,
+    jobs: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     client: Any = None,
@@ -74,8 +74,9 @@ def bids(
     """Fit each participant of a preprocessed data set, or combine them, into a derivatives folder.
 
     ``keywords`` are those of `fit` at the participant level, and of `group` at the group level. Without
-    ``contrasts`` each condition is one. ``jobs`` participants run at once, sharing the threads or the cluster.
-    One that fails does not stop the others, and one that is finished and unchanged is not fitted again.
+    ``contrasts`` each condition is one. ``jobs`` participants run at once: by default one, or on a cluster whose
+    workers see the files, one for each of their threads. One that fails does not stop the others, and one that is
+    finished and unchanged is not fitted again.
 
     ``model`` is a BIDS Stats Model, which needs the extra ``stpeb[models]``. The participant level runs its nodes
     below the data set. The group level runs the rest, after any of those that have no result yet.
@@ -96,11 +97,12 @@ def bids(
     if isinstance(bids_filter, Mapping):
         bids_filter = [f"{key}={one}" for key, value in bids_filter.items() for one in options.as_list(value) or [""]]
     filters = read_filters(options.as_list(bids_filter), options.words(session_label))
-    derivative, preprocessed = (
-        Derivative(folder, keywords, report, overwrite, running.say),
-        Path(derivatives) if derivatives else None,
-    )
-    stages: Iterable[dict[str, Work]]
+    jobs, preprocessed = options.count("--jobs", jobs, 1024), Path(derivatives) if derivatives else None
+    if running.has_cluster:  # whose workers have working folders of their own
+        root, folder, preprocessed = map(_absolute, (root, folder, preprocessed))
+        keywords = {name: _absolute(value) if name in FILE_KEYWORDS else value for name, value in keywords.items()}
+    derivative = Derivative(folder, keywords, report, overwrite, quiet)
+    stages: Iterable[Stage]
     if model is not None:
         document = read_model(Path(model))
         data = Dataset(
@@ -118,37 +120,20 @@ def bids(
     elif level == "participant":
         data = Dataset(root, preprocessed, task, space, filters, datatype)
         participants = Participants(data, derivative)
-        stages = [
-            {f"sub-{own}": participants.work(own) for own in chosen_labels(labels, data.labels, data.derivatives)}
-        ]
+        works = {f"sub-{own}": participants.work(own) for own in chosen_labels(labels, data.labels, data.derivatives)}
+        stages = [Stage(works, [*data.landmarks(), *derivative.named_files()])]
         derivative.describe(root, data.space)
     else:
-        stages = [Groups(derivative, labels, task, space, filters).work()]
+        stages = [Stage(Groups(derivative, labels, task, space, filters).work())]
         derivative.describe(root)
-    return _run(stages, running, options.count("--jobs", jobs, 1024) or 1, quiet)
+    with running.runtime() as runtime, open_files(runtime, folder, or_temporary=False) as files:
+        results, failures = run_stages(stages, files, jobs, quiet)
+    return BidsResult({name: Path(out, path.relative_to(folder)) for name, path in results.items()}, failures)
 
 
-def _run(stages: Iterable[dict[str, Work]], running: Running, threads: int, quiet: bool) -> BidsResult:
-    outcome = BidsResult({}, {})
-
-    def attempt(name: str, work: Work) -> None:
-        made: Path | dict[str, Path] = {}
-        try:
-            made = work({"client": runtime.client, "quiet": quiet or threads > 1})
-        except Exception as error:
-            outcome.failures[name] = str(error) if isinstance(error, InputError) else repr(error)
-        outcome.results.update(results := made if isinstance(made, dict) else {name: made})
-        for summary in (read_json(path, []) for path in results.values() if threads > 1):
-            for note in (note for note in summary["repairs"] if note not in summary.get("warnings", ())):
-                running.say(f"{name}: {note}")
-        if not quiet:
-            print(f"{name}: {'failed' if name in outcome.failures else 'done'}", file=sys.stderr)
-
-    with running.runtime() as runtime:
-        pool = ThreadPoolExecutor(threads)
-        try:
-            for works in stages:
-                list((pool.map if threads > 1 else map)(attempt, works, works.values()))
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-    return BidsResult(dict(sorted(outcome.results.items())), dict(sorted(outcome.failures.items())))
+def _absolute(value: Any) -> Any:
+    """Of a keyword that may name files."""
+    if isinstance(value, list | tuple) and not isinstance(value, Hemispheres):
+        return [_absolute(one) for one in value]
+    is_word = isinstance(value, str) and value.lower() in ("mni", "none")
+    return Path(value).absolute() if isinstance(value, str | os.PathLike) and not is_word else value

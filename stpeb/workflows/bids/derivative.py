@@ -11,15 +11,15 @@ import numpy as np
 from nibabel.spatialimages import SpatialImage
 
 from stpeb._version import __version__
-from stpeb.errors import InputError
+from stpeb.errors import InputError, tell
 from stpeb.io.bids import FILTER_KEYS, Filters
 from stpeb.io.checkpoints import fingerprint
-from stpeb.io.folders import SUMMARY, check_destination, recover
+from stpeb.io.folders import SUMMARY, check_destination, claimed, recover
 from stpeb.io.sidecars import read_json
+from stpeb.workflows import options
 from stpeb.workflows.result import Result, load, name_of
 
-# Takes the keywords that say where it runs, and gives its result's path, or several by name.
-Work = Callable[[dict[str, Any]], Path | dict[str, Path]]
+FILE_KEYWORDS = ("design", "contrast_file", "f_contrast_file", "groups", "mask", "gm", "mesh", "regions")
 # BIDS has no settled names for a model's outputs, so validators are told to pass over them.
 _UNSETTLED = (
     *("*_statmap.*", "*_background.*", "*_clusters.tsv", "*_design.tsv", "*_fit.json", "*.html"),
@@ -59,7 +59,15 @@ class Derivative:
     model: dict[str, Any]
     report: bool
     overwrite: bool
-    say: Callable[[str], None]
+    quiet: bool
+
+    def say(self, note: str) -> None:
+        if not self.quiet:
+            tell(note)
+
+    def named_files(self) -> list[Path]:
+        values = (one for name in FILE_KEYWORDS for one in options.as_list(self.model.get(name)))
+        return [Path(one) for one in values if isinstance(one, str | os.PathLike) and Path(one).is_file()]
 
     def describe(self, root: Path, space: str = "") -> None:
         """Make the folder a BIDS derivative, unless it is another program's."""
@@ -97,6 +105,10 @@ class Derivative:
 
     def make(self, folder: Path, prefix: str, about: dict[str, Any], analyse: Callable[[Path], Result]) -> Path:
         """``analyse`` takes the checkpoint folder. It is skipped if its result is there, with the same ``about``."""
+        with claimed(folder, prefix, self.out):
+            return self._make(folder, prefix, about, analyse)
+
+    def _make(self, folder: Path, prefix: str, about: dict[str, Any], analyse: Callable[[Path], Result]) -> Path:
         path = folder / (prefix + SUMMARY)
         recover(folder, prefix)
         stored = read_json(path, []).get("bids") if path.is_file() and not self.overwrite else None

@@ -10,7 +10,8 @@ from stpeb.errors import InputError, listed, warn
 from stpeb.io.bids import NATIVE_SPACES, SCANS, Filters, choose, passes
 from stpeb.io.folders import SUMMARY, recover_all
 from stpeb.io.sidecars import read_json
-from stpeb.workflows.bids.derivative import Derivative, Work, fixed_entities, prefix_of
+from stpeb.workflows.bids.derivative import Derivative, fixed_entities, prefix_of
+from stpeb.workflows.bids.stages import Work
 from stpeb.workflows.group.command import group
 from stpeb.workflows.result import Result, add_notes
 

@@ -21,7 +21,8 @@ from stpeb.io.masks import read_mask
 from stpeb.io.sidecars import sidecar_of, sidecars
 from stpeb.io.tables import is_missing_label, read_table
 from stpeb.workflows import options
-from stpeb.workflows.bids.derivative import Derivative, Work, fixed_entities, prefix_of
+from stpeb.workflows.bids.derivative import Derivative, fixed_entities, prefix_of
+from stpeb.workflows.bids.stages import Work
 from stpeb.workflows.fit.command import fit
 from stpeb.workflows.fit.experiment import FaintConditionError
 from stpeb.workflows.result import Result, add_notes

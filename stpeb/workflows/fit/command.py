@@ -157,40 +157,45 @@ def fit(
     labels = None if regions is None else read_regions(regions, study.sources[0], study.notes)
     request = spatial_stage.JointRequest(labels, draws) if joint else None
 
-    running.say_new(study.notes)
-    with running.runtime() as runtime:
-        runtime.require_memory(study.bytes_needed(), "reading the scans")
-        reading = study.read(progress=not quiet)
-        if labels is not None and (lost := np.setdiff1d(labels, np.r_[0, labels[reading.grid.mask]]).tolist()):
-            warn(f"Regions {listed(lost)} lie outside the mask, and were left out.", study.notes)
-        effects, shared = _effects(study, reading), dict[str, Any]()
-        if prior == "voxelwise":
-            fits = spatial_stage.fit_voxelwise(effects, gamma, estimate_mean, taylor, study.notes)
-        elif basis == "global":
-            fits = spatial_stage.fit_global(runtime, effects, settings, gamma, study.notes)
-        else:
-            fits, shared = spatial_stage.fit_local(runtime, effects, settings, gamma, study.notes, request)
-
-    is_series = study.design.is_series
     given = {"images": images, **vars(shaping), "mask": mask, "gm": gm, "gm_only": gm_only, "regions": regions}
     given |= {"mesh": mesh, "prior_mean": prior_mean, "taylor": taylor, "basis": basis}
     recorded = {name: name_of(value) for name, value in given.items() if name not in ("contrasts", "f_contrasts")}
-    recorded |= spatial_stage.recorded_options(settings) | {
-        "tr": [run.tr_s for run in study.design.runs] if is_series else None,
-        "start_time": [run.start_s for run in study.design.runs] if is_series else None,
-        "high_pass": study.experiment.high_pass if study.design.runs[0].spacing_s else None,
-        "hrf": study.experiment.conditions and study.experiment.conditions.hrf,
-        "covariates": study.experiment.covariates or None,
-        "drop_scans": study.experiment.dropped,
-        "scale": study.scale,
-        "prior": prior,
-        "gamma": gamma,
-        "joint": joint,
-        "draws": draws,
-    }
+    recorded |= spatial_stage.recorded_options(settings) | _found_options(study)
+    recorded |= {"prior": prior, "gamma": gamma, "joint": joint, "draws": draws}
     hint = gm is None and mesh is None and prior != "voxelwise"
     hints = ["No grey-matter map was used; for data in MNI space, try --gm mni."] * hint
-    return running.finish(_result(study, reading, effects, fits, {"options": recorded, **shared}), study.notes + hints)
+
+    running.say_new(study.notes)
+    with running.claim():
+        with running.runtime() as runtime:
+            runtime.require_memory(study.bytes_needed(), "reading the scans")
+            with running.files(runtime) as files:
+                reading = study.read(files)
+            if labels is not None and (lost := np.setdiff1d(labels, np.r_[0, labels[reading.grid.mask]]).tolist()):
+                warn(f"Regions {listed(lost)} lie outside the mask, and were left out.", study.notes)
+            effects, shared = _effects(study, reading), dict[str, Any]()
+            if prior == "voxelwise":
+                fits = spatial_stage.fit_voxelwise(effects, gamma, estimate_mean, taylor, study.notes)
+            elif basis == "global":
+                fits = spatial_stage.fit_global(runtime, effects, settings, gamma, study.notes)
+            else:
+                fits, shared = spatial_stage.fit_local(runtime, effects, settings, gamma, study.notes, request)
+        result = _result(study, reading, effects, fits, {"options": recorded, **shared})
+        return running.finish(result, study.notes + hints)
+
+
+def _found_options(study: Study) -> dict[str, Any]:
+    """The values that were read from files, or left to defaults."""
+    runs, experiment = study.design.runs, study.experiment
+    return {
+        "tr": [run.tr_s for run in runs] if study.design.is_series else None,
+        "start_time": [run.start_s for run in runs] if study.design.is_series else None,
+        "high_pass": experiment.high_pass if runs[0].spacing_s else None,
+        "hrf": experiment.conditions and experiment.conditions.hrf,
+        "covariates": experiment.covariates or None,
+        "drop_scans": experiment.dropped,
+        "scale": study.scale,
+    }
 
 
 def _effects(study: Study, reading: Reading) -> Effects:

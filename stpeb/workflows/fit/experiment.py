@@ -18,7 +18,7 @@ from stpeb.io.imported.model import ImportedModel
 from stpeb.io.pairing import CONFOUNDS, pair
 from stpeb.io.regressors import read_design, read_labels
 from stpeb.io.tables import Table, is_number, read_table
-from stpeb.temporal.glm import Reader
+from stpeb.temporal.glm import Each, Reader
 from stpeb.temporal.shape import MOST_LATENCY_S, LearnedShape, learn_shape
 from stpeb.workflows import options
 from stpeb.workflows.fit.conditions import Conditions
@@ -40,6 +40,10 @@ class FaintConditionError(InputError):
 
     def __reduce__(self) -> tuple:
         return type(self), (self.contrast, self._conditions)
+
+
+def _learned_shape(inputs: tuple, _: None) -> LearnedShape:
+    return learn_shape(*inputs)
 
 
 class Experiment:
@@ -121,10 +125,11 @@ class Experiment:
         self._global_signal = signal
         self._update()
 
-    def learn_response(self, read: Reader, voxels: np.ndarray) -> None:
+    def learn_response(self, read: Reader, voxels: np.ndarray, each: Each) -> None:
         """For ``--hrf auto``."""
         assert self.conditions is not None
-        self.learned = shape, count = learn_shape(read, voxels, self.design, self.conditions.regressors)
+        (self.learned,) = each(_learned_shape, (read, voxels, self.design, self.conditions.regressors), [None])
+        shape, count = self.learned
         if not count:
             warn("--hrf auto found no voxel that responds clearly, so the response is the canonical one.", self.notes)
             return

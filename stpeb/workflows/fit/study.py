@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from stpeb.cluster.files import Files
+from stpeb.cluster.runtime import Runtime
 from stpeb.core.decomposition import Decomposition
 from stpeb.design.matrix import Design
 from stpeb.errors import InputError, counted, warn
@@ -16,10 +18,10 @@ from stpeb.io.images import ImageLike
 from stpeb.io.imported.model import ImportedModel
 from stpeb.io.masks import read_grey_matter, read_mask, require_mni_name
 from stpeb.io.opening import open_image, open_images, with_meshes
-from stpeb.io.scratch import Scratch
-from stpeb.io.series import Series
+from stpeb.io.scratch import Scratch, read_all
+from stpeb.io.series import Series, SeriesReader
+from stpeb.io.stack import Stack
 from stpeb.io.surfaces import SurfaceSpace
-from stpeb.progress import progress_bar
 from stpeb.temporal.frames import frame_noise
 from stpeb.temporal.glm import ClassicalFit, fit_classical
 from stpeb.workflows import options
@@ -27,6 +29,7 @@ from stpeb.workflows.fit import checks
 from stpeb.workflows.fit.design_options import DesignOptions
 from stpeb.workflows.fit.experiment import Experiment
 from stpeb.workflows.fit.response import FittedResponses
+from stpeb.workflows.reading import read_pieces
 
 UNITS = {
     "none": "image units",
@@ -35,6 +38,7 @@ UNITS = {
     "proportional": "percent of the scan's global mean",
 }
 _LEAST_VOXELS = 2
+_SCANS_A_PIECE = 64  # at least: each piece hands back several whole images
 _NOISELESS = 1e-6  # residual sd over the voxel's largest value, at which only rounding is left
 
 
@@ -48,6 +52,24 @@ class Reading:
     background: np.ndarray
     abnormal_scans: list[dict]
     responses: FittedResponses
+
+
+@dataclass(frozen=True, eq=False)
+class _ScaledScans:
+    """The temporal model's `Reader`, for some of ``voxels``. ``means`` has the runs to scale by those voxels' means."""
+
+    scratch: list[Scratch]
+    stored: np.ndarray | None
+    divisors: np.ndarray
+    voxels: np.ndarray
+    means: list[tuple[slice, np.ndarray]]
+
+    def __call__(self, voxels: np.ndarray) -> np.ndarray:
+        places = voxels if self.stored is None else np.searchsorted(self.stored, voxels)
+        block = read_all(self.scratch, places) / self.divisors[:, None]
+        for run, mean in self.means:
+            block[run] *= 100 / mean[np.searchsorted(self.voxels, voxels)]
+        return block
 
 
 class Study:
@@ -123,19 +145,16 @@ class Study:
         voxels = volume / 2 if self.mask is None else self.mask.sum()
         rows = (*self.contrasts.values(), *FittedResponses(self.experiment).rows.values())
         images = 100 + sum(11 + 3 * len(np.atleast_2d(own)) for own in rows)
-        return 1.5e8 + volume * (50 + 8 * len(self.design.runs)) + 8 * images * voxels + 48 * self.design.matrix.size
+        return 1.5e8 + volume * (100 + 8 * len(self.design.runs)) + 8 * images * voxels + 48 * self.design.matrix.size
 
-    def read(self, progress: bool = False) -> Reading:
-        """Stream the scans through the temporal model."""
+    def read(self, files: Files | None = None) -> Reading:
+        """Stream the scans through the temporal model; by default on threads."""
+        files = files or Files(Runtime())
         stored = None if self.mask is None else np.flatnonzero(self.mask.ravel("F"))
-        with closing(Scratch(len(self.design.matrix))) as scratch:
-            with progress_bar("Reading scans", scratch.count, "scan", progress) as bar:
-
-                def keep(scan: np.ndarray) -> None:
-                    scratch.append(scan if stored is None else scan[stored])
-                    bar.update()
-
-                series = Series(self.sources, [run.scans for run in self.design.runs], keep, self.experiment.dropped)
+        lengths = [run.scans for run in self.design.runs]
+        reader = SeriesReader(self.space.shape, lengths, self.experiment.dropped, stored, files.folder)
+        pieces = read_pieces(files, reader, [Stack.of(self.sources)], _SCANS_A_PIECE, "Reading scans", "scan")
+        with closing(Series(reader, pieces)) as series:
             mask = self._automatic_mask(series) if self.mask is None else self.mask
             divisors = self._scan_divisors(series)
             if "global" in self.experiment.covariates:
@@ -148,21 +167,17 @@ class Study:
                 mask = self._exclude(mask, bad, cause, excluded)
             if self.grey is not None:
                 self.grey.require_overlap(mask)
-            means = [mean.ravel("F") for mean in series.run_means]
-
-            def read(voxels: np.ndarray) -> np.ndarray:
-                block = scratch.read(voxels if stored is None else np.searchsorted(stored, voxels)) / divisors[:, None]
-                if self.scale == "voxel":
-                    for run, mean in zip(self.design.run_slices, means, strict=True):
-                        block[run] *= 100 / mean[voxels]
-                return block
-
+            voxels = np.flatnonzero(mask.ravel("F"))
+            means = [mean.ravel("F")[voxels] for mean in series.run_means] if self.scale == "voxel" else []
+            read = _ScaledScans(
+                series.scratch, stored, divisors, voxels, list(zip(self.design.run_slices, means, strict=False))
+            )
             grid = self.space.geometry(mask)
             if self.experiment.conditions and self.experiment.conditions.hrf == "auto":
-                self.experiment.learn_response(read, np.flatnonzero(mask.ravel("F")))
+                self.experiment.learn_response(read, voxels, files.each)
             responses = FittedResponses(self.experiment)
             design = replace(self.design, frame_noise=frame_noise(self.design.runs, series.global_signal, divisors))
-            fit = fit_classical(read, grid, design, [*self.contrasts.values(), *responses.rows.values()])
+            fit = fit_classical(read, grid, design, [*self.contrasts.values(), *responses.rows.values()], files.each)
         background = series.run_means.mean(axis=0)
         size = (np.abs(background) + series.spread)[mask] / divisors.mean()
         noisy = np.sqrt(fit.mean_square) > _NOISELESS * (100 if self.scale == "voxel" else size) / 8

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from stpeb.cluster.runtime import THREAD_BYTES, Runtime
+from stpeb.cluster.files import Files
+from stpeb.cluster.runtime import THREAD_BYTES
 from stpeb.core.diagnostics import residual_checks
 from stpeb.core.probability import f_to_z
 from stpeb.design.contrasts import f_rows
@@ -34,20 +35,20 @@ _FAR_SIZE, _LEAST_VOXELS_TO_NAME = 2.5, 30
 class GroupAnalysis:
     """Reads the inputs and fits the model in every voxel. `result` then adds the inference."""
 
-    def __init__(self, runtime: Runtime, cohort: Cohort, design: GroupDesign, method: Method, rescale: bool) -> None:
-        self._runtime, self._cohort, self._design, self._method = runtime, cohort, design, method
+    def __init__(self, files: Files, cohort: Cohort, design: GroupDesign, method: Method, rescale: bool) -> None:
+        self._runtime, self._cohort, self._design, self._method = files.runtime, cohort, design, method
         self._response_peak, self._notes = None if rescale else cohort.response_peak, cohort.notes
         self._require_memory()
-        with runtime.bar("Reading inputs", len(cohort.names), "image") as bar:
-            voxels = cohort.read(rescale, bar.update)
+        stored, voxels = cohort.read(files, rescale)
+        blocks = Blocks(files, cohort, stored, voxels)
         size = int(np.clip(_SAMPLE_VALUES // max(len(cohort.names), design.model.rank**2), *_SAMPLE_VOXELS))
-        sample = cohort.block(np.sort(np.random.default_rng(0).choice(voxels, min(size, len(voxels)), replace=False)))
+        sample = blocks.sample(np.sort(np.random.default_rng(0).choice(voxels, min(size, len(voxels)), replace=False)))
         surveyed = sample._replace(variances=None) if method.name == "ols" else sample
         self._outliers = Outliers.survey(design.model.basis, surveyed, design.kinds)
         if len(voxels) >= _LEAST_VOXELS_TO_NAME:
             self._name_outliers()
         self._model = models.build(design, method, sample, self._outliers, len(voxels))
-        self._estimates, self._grid = Blocks(runtime, cohort, voxels).analyse(self._model, method, self._outliers)
+        self._estimates, self._grid = blocks.analyse(self._model, method, self._outliers)
         self._lost = len(voxels) - self._grid.size
         if self._lost:
             self._notes.append(

@@ -7,64 +7,99 @@ from typing import Any
 
 import numpy as np
 
-from stpeb.cluster.runtime import Runtime, task
+from stpeb.cluster.files import Files
+from stpeb.cluster.runtime import task
 from stpeb.errors import InputError
 from stpeb.flame.estimates import Block, Estimates, joined
 from stpeb.flame.robust import Outliers
 from stpeb.geometry.interface import Geometry
 from stpeb.workflows.group.cohort import Cohort
 from stpeb.workflows.group.models import Method, Model
+from stpeb.workflows.group.store import StoredBlocks
 
 BLOCK_VALUES = 150_000
 _MOST_BLOCK_VOXELS = 8_000
+_READ_VOXELS = 1_000  # a task reads blocks of about so many together, since each input takes a read of its own
 _TASKS_A_THREAD = 4
 _SCALE_FWHM_VOXELS = 5.0  # the neighbourhood whose scale outliers are judged by
 
 
-def _scales(outliers: Outliers, block: Block) -> np.ndarray:
-    return outliers.distances(block).scale
+@dataclass(frozen=True, eq=False)
+class _Scales:
+    outliers: Outliers
+    use_variances: bool
+
+    def __call__(self, block: Block) -> np.ndarray:
+        return self.outliers.distances(block if self.use_variances else block._replace(variances=None)).scale
 
 
-def _analyse(model: Model, block: Block) -> Estimates:
-    return model.analyse(block)
+@dataclass(frozen=True, eq=False)
+class _Robust:
+    """``scales`` are the local ones at ``voxels``."""
+
+    model: Model
+    outliers: Outliers
+    use_variances: bool
+    voxels: np.ndarray
+    scales: np.ndarray
+
+    def __call__(self, block: Block) -> Estimates:
+        local_scale = self.scales[np.searchsorted(self.voxels, block.voxels)]
+        trust = self.outliers.trust(block if self.use_variances else block._replace(variances=None), local_scale)
+        estimates = self.model.analyse(block._replace(trust=trust))
+        estimates.images["weights"] = trust[np.isin(block.voxels, estimates.voxels)].T.astype(np.float32)
+        return estimates
 
 
-def _analyse_robustly(shared: tuple[Model, Outliers, bool], inputs: tuple[Block, np.ndarray]) -> Estimates:
-    (model, outliers, use_variances), (block, local_scale) = shared, inputs
-    trust = outliers.trust(block if use_variances else block._replace(variances=None), local_scale)
-    estimates = model.analyse(block._replace(trust=trust))
-    estimates.images["weights"] = trust[np.isin(block.voxels, estimates.voxels)].T.astype(np.float32)
-    return estimates
+def _by_blocks(work: Callable[[Block], Any], whole: Block, size: int) -> list[Any]:
+    return [work(whole.subset(np.s_[at : at + size])) for at in range(0, len(whole.voxels), size)]
+
+
+def _from_store(shared: tuple[Callable[[Block], Any], StoredBlocks], voxels: np.ndarray, size: int) -> list[Any]:
+    work, stored = shared
+    return _by_blocks(work, stored.block(voxels), size)
 
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Reads the ``voxels`` a few blocks a thread at a time, so that memory does not grow with the inputs."""
+    """Each task reads its own few of the ``voxels``, so that memory does not grow with the inputs."""
 
-    runtime: Runtime
+    files: Files
     cohort: Cohort
+    stored: StoredBlocks
     voxels: np.ndarray
 
-    def _waves(self, width: int, label: str) -> Iterator[list[Block]]:
-        runtime, size = self.runtime, int(np.clip(BLOCK_VALUES // width, 64, _MOST_BLOCK_VOXELS))
-        threads = max(runtime.threads, sum(runtime.client.nthreads().values()) if runtime.client else 0)
-        wave = size * threads * _TASKS_A_THREAD
-        with runtime.bar(label, len(self.voxels), "voxel") as bar:
-            for start in range(0, len(self.voxels), wave):
-                whole = self.cohort.block(self.voxels[start : start + wave])
-                yield [whole.subset(np.s_[at : at + size]) for at in range(0, len(whole.voxels), size)]
-                bar.update(len(whole.voxels))
+    def sample(self, voxels: np.ndarray) -> Block:
+        return next(self.files.each(StoredBlocks.block, self.stored, [voxels]))
 
-    def _compute(self, function: Callable[..., Any], shared: Any, inputs: list[Any]) -> list[Any]:
-        return self.runtime.gather([task(function, shared, self.runtime.put(one)) for one in inputs])
+    def _computed(self, work: Callable[[Block], Any], width: int, label: str, key: Any = None) -> Iterator[Any]:
+        """What ``work`` gives for each block. With a ``key`` that stands for it, each wave of tasks is a checkpoint."""
+        runtime, size = self.files.runtime, int(np.clip(BLOCK_VALUES // width, 64, _MOST_BLOCK_VOXELS))
+        step = size * max(_READ_VOXELS // size, 1)
+        is_sent = runtime.client is not None and self.files.folder is None  # the workers cannot read the store
+        shared = runtime.put(work if is_sent else (work, self.stored))
+
+        def compute(wave: np.ndarray) -> list[Any]:
+            runs = [wave[at : at + step] for at in range(0, len(wave), step)]
+            if is_sent:
+                sent = (runtime.put(self.stored.block(run)) for run in runs)
+                found = runtime.gather([task(_by_blocks, shared, one, size=size) for one in sent])
+            else:
+                found = list(self.files.each(partial(_from_store, size=size), (work, self.stored), runs, sent=shared))
+            return [one for run in found for one in run]
+
+        with runtime.bar(label, len(self.voxels), "voxel") as bar:
+            start = 0
+            while len(wave := self.voxels[start : start + step * runtime.capacity() * _TASKS_A_THREAD]):
+                stage, inputs = f"the chains from voxel {start}", (key, self.stored.identity, wave)
+                yield from compute(wave) if key is None else runtime.remember(stage, inputs, partial(compute, wave))
+                start += len(wave)
+                bar.update(len(wave))
 
     def _local_scales(self, outliers: Outliers, use_variances: bool) -> np.ndarray:
-        shared, found = self.runtime.put(outliers), []
-        for blocks in self._waves(max(len(outliers.basis), outliers.basis.shape[1] ** 2), "Outliers"):
-            found += self._compute(
-                _scales, shared, [b if use_variances else b._replace(variances=None) for b in blocks]
-            )
-        (grid, order), scales = self.cohort.grid_of(self.voxels), np.concatenate(found)
+        width = max(len(outliers.basis), outliers.basis.shape[1] ** 2)
+        scales = np.concatenate(list(self._computed(_Scales(outliers, use_variances), width, "Outliers")))
+        grid, order = self.cohort.grid_of(self.voxels)
         pool, known = grid.local_mean(_SCALE_FWHM_VOXELS * grid.spacing_mm), scales[order] > 0
         logs = np.log(np.where(known, scales[order], 1))
         scales[order] = np.exp(pool(logs) / np.maximum(pool(known), 1e-6)) * known
@@ -72,18 +107,12 @@ class Blocks:
 
     def analyse(self, model: Model, method: Method, outliers: Outliers) -> tuple[Estimates, Geometry]:
         """The estimates, in the order of the grid that they cover."""
-        function: Callable[..., Estimates] = _analyse_robustly if method.robust else _analyse
-        use_variances, parts = method.name != "ols", []
-        constants = (model, outliers, use_variances) if method.robust else model
-        scales = self._local_scales(outliers, use_variances) if method.robust else np.empty(0)
-        shared = self.runtime.put(constants)
-        for blocks in self._waves(model.width, "Group model"):
-            inputs: list[Any] = blocks
-            if method.robust:
-                inputs = [(block, scales[np.searchsorted(self.voxels, block.voxels)]) for block in blocks]
-            work = partial(self._compute, function, shared, inputs)
-            stage = f"the chains from voxel {np.searchsorted(self.voxels, blocks[0].voxels[0])}"
-            parts += self.runtime.remember(stage, (constants, inputs), work) if method.samples else work()
+        work: Callable[[Block], Estimates] = model.analyse
+        if method.robust:
+            use_variances = method.name != "ols"
+            work = _Robust(model, outliers, use_variances, self.voxels, self._local_scales(outliers, use_variances))
+        key = self.files.runtime.identify(work if method.robust else model) if method.samples else None
+        parts = list(self._computed(work, model.width, "Group model", key))
         kept = np.concatenate([part.voxels for part in parts])
         if len(kept) < 2:
             raise InputError(

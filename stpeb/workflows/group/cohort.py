@@ -1,32 +1,33 @@
-"""The inputs of a group analysis: effects, variances and degrees of freedom, read once and served by blocks."""
+"""The inputs of a group analysis: effects, variances and degrees of freedom, checked against each other."""
 
-import hashlib
 import itertools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stpeb.core.probability import KNOWN_DOF
+from stpeb.cluster.files import Files
 from stpeb.errors import InputError, listed, warn
-from stpeb.flame.estimates import Block
 from stpeb.geometry.interface import Geometry
 from stpeb.io import names
+from stpeb.io.checkpoints import fingerprint
 from stpeb.io.identities import in_order_of
 from stpeb.io.images import ImageLike, Source
 from stpeb.io.imported.feat_results import is_feat, read_cope
 from stpeb.io.masks import read_mask
 from stpeb.io.opening import open_image, open_images, with_meshes
 from stpeb.io.pairing import DOF, VARIANCES, Companion, pair
-from stpeb.io.scratch import Scratch
+from stpeb.io.stack import Stack
 from stpeb.io.tables import is_number, read_table
 from stpeb.workflows import options
+from stpeb.workflows.group.store import LEAST_DOF, InputReader, StoredBlocks
 from stpeb.workflows.group.stored import StoredInputs, StoredResponses, is_result
+from stpeb.workflows.reading import read_pieces
 
 _ODD_SCALE = 5.0
-_LEAST_DOF = 0.5
+_INPUTS_A_PIECE = 3
 
 
 class Cohort:
@@ -85,7 +86,7 @@ class Cohort:
         with_meshes(self.first, options.as_list(mesh), self.notes)
         self.space, self.has_variances = self._effects[0].space, bool(variances)
         self.mask = np.ones(self.space.shape, bool) if mask is None else read_mask(mask, self._effects[0], self.notes)
-        self._stores: list[Scratch] = []
+        self._stored: StoredBlocks | None = None
         self.pairing = [{"effect": name} for name in self.names]
         for kind, items in (("variance", self._variances), ("dof", self._dof)):
             texts = [getattr(item, "name", str(item)) for item in items for _ in range(getattr(item, "count", 1))]
@@ -140,50 +141,30 @@ class Cohort:
                 found += (table.numbers(column) if column else table.matrix().ravel()).tolist()
             else:
                 found.append(open_image(item, "dof image", self.notes))
-        if any(isinstance(value, float) and not value >= _LEAST_DOF for value in found):
-            raise InputError(f"--dof has a value under {_LEAST_DOF}. Give each input's residual degrees of freedom.")
+        if any(isinstance(value, float) and not value >= LEAST_DOF for value in found):
+            raise InputError(f"--dof has a value under {LEAST_DOF}. Give each input's residual degrees of freedom.")
         return found * len(self.names) if len(found) == 1 and isinstance(found[0], float) else found
 
-    def _values(self, items: Sequence[float | Source]) -> Iterator[np.ndarray]:
-        inside = self.mask.ravel("F")
-        for item in items:
-            if isinstance(item, float):
-                yield np.full(inside.sum(), item, np.float32)
-            else:
-                yield from (volume.ravel("F")[inside] for volume in item.volumes())
-
-    def read(self, rescale: bool, tick: Callable[[], object]) -> np.ndarray:
-        """Fill the scratch files. Returns the Fortran-order numbers of the voxels that any input covers."""
+    def read(self, files: Files, rescale: bool) -> tuple[StoredBlocks, np.ndarray]:
+        """The stored inputs, and the Fortran-order numbers of the voxels that any of them covers."""
         kinds: list[Sequence[Any]] = [self._effects, self._variances, self._dof if self._dof_images else []]
-        self._stores = [Scratch(len(self.names)) for kind in kinds if kind]
-        self._voxels, scales = np.flatnonzero(self.mask.ravel("F")), list[float]()
-        covered, seen = np.zeros(len(self._voxels), bool), dict[bytes, str]()
-        for name, effect, *rest in zip(self.names, *(self._values(kind) for kind in kinds if kind), strict=True):
-            if self._divisors:
-                effect, rest[0] = effect / self._divisors[len(scales)], rest[0] / self._divisors[len(scales)] ** 2
-            present = np.isfinite(effect) & ((rest[0] > 0) & np.isfinite(rest[0]) if rest else effect != 0)
-            present &= rest[1] >= _LEAST_DOF if len(rest) > 1 else True
-            if not present.any():
-                cause = "variances are" if rest else "values are"
-                raise InputError(f"{name} has no data in the mask: its {cause} zero, negative or NaN. Leave it out.")
-            if (first := seen.setdefault(hashlib.sha256(effect[present][::7].tobytes()).digest(), name)) != name:
+        reader = InputReader(self.names, np.flatnonzero(self.mask.ravel("F")), self._divisors, rescale, files.folder)
+        stacks = [Stack.of(kind) for kind in kinds if kind]
+        pieces = list(read_pieces(files, reader, stacks, _INPUTS_A_PIECE, "Reading inputs", "image"))
+        dof = np.array(self._dof, np.float32) if self._dof and not self._dof_images else None
+        identity = fingerprint([dof, reader.voxels, [piece.digests for piece in pieces]])
+        self._stored = StoredBlocks(list(zip(*(p.scratch for p in pieces), strict=True)), reader.voxels, dof, identity)
+        scales, seen = [scale for piece in pieces for scale in piece.scales], dict[bytes, str]()
+        for name, sample in zip(self.names, (sample for piece in pieces for sample in piece.samples), strict=True):
+            if (first := seen.setdefault(sample, name)) != name:
                 warn(f"{name} holds the same values as {first}, and counts as independent data.", self.notes)
-            spread = (rest[0] if rest else effect)[present]
-            spread = spread[:: 1 + len(spread) // 20_000]
-            scales.append(float(np.sqrt(np.median(spread)) if rest else np.median(np.abs(spread))))
-            unit = scales[-1] if rescale else 1.0
-            images = np.where(present, effect / unit, np.nan), *(values / unit**2 for values in rest[:1]), *rest[1:]
-            for store, values in zip(self._stores, images, strict=True):
-                store.append(values)
-            covered |= present
-            tick()
         self.scales = np.array(scales)
         self.divisors = np.array(self._divisors or np.ones(len(scales))) * (self.scales if rescale else 1)
         if rescale:
             self.units = f"each input's median {'standard error' if self.has_variances else 'absolute effect'}"
         else:
             self._warn_of_odd_scales()
-        return self._voxels[covered]
+        return self._stored, reader.voxels[np.any([piece.covered for piece in pieces], axis=0)]
 
     def _warn_of_odd_scales(self) -> None:
         ratios = self.scales / np.sort(self.scales)[len(self.scales) // 2]
@@ -195,14 +176,6 @@ class Cohort:
                 "Convert them to one unit, or add --rescale.",
                 self.notes,
             )
-
-    def block(self, voxels: np.ndarray) -> Block:
-        """The inputs in some of the voxels that `read` gave, in increasing order."""
-        effects, *rest = (store.read(np.searchsorted(self._voxels, voxels)).T for store in self._stores)
-        if len(rest) == 1 and self._dof:
-            rest.append(np.broadcast_to(np.array(self._dof, np.float32), effects.shape))
-        dof = np.minimum(rest[1], KNOWN_DOF) if len(rest) > 1 else None
-        return Block(voxels, effects, rest[0] if rest else None, dof, ~np.isnan(effects))
 
     def grid_of(self, voxels: np.ndarray) -> tuple[Geometry, np.ndarray]:
         """The grid of such voxels, and the order that puts them in its own."""
@@ -217,5 +190,5 @@ class Cohort:
         return np.mean(volumes, axis=0) if volumes else None
 
     def close(self) -> None:
-        for store in self._stores:
-            store.close()
+        if self._stored is not None:
+            self._stored.close()

@@ -176,6 +176,9 @@ def group(
     recorded |= {"gamma": wanted.gamma, **spatial_stage.recorded_options(wanted.settings)}
 
     running.say_new(cohort.notes)
-    with running.runtime() as runtime, closing(cohort):
-        result = GroupAnalysis(runtime, cohort, model, chosen, rescale).result(wanted, grey, recorded)
-    return running.finish(result, cohort.notes)
+    with running.claim():
+        with running.runtime() as runtime:
+            with running.files(runtime) as files, closing(cohort):
+                analysis = GroupAnalysis(files, cohort, model, chosen, rescale)
+            result = analysis.result(wanted, grey, recorded)
+        return running.finish(result, cohort.notes)

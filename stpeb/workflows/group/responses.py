@@ -13,7 +13,7 @@ from stpeb.flame.estimates import Block, Estimates, Maps
 from stpeb.flame.methods import IndependentInputs
 from stpeb.geometry.interface import Geometry
 from stpeb.io.opening import open_image
-from stpeb.io.scratch import Scratch
+from stpeb.io.scratch import Scratch, read_all
 from stpeb.workflows.group.blocks import BLOCK_VALUES
 from stpeb.workflows.group.cohort import Cohort
 from stpeb.workflows.group.design import GroupDesign
@@ -30,7 +30,8 @@ class ResponseModel:
             "fixed" if method.name == "fixed" else "peb", design.groups, np.empty((0, count))
         )
         self._functions = len(cohort.responses.basis["curves"])
-        self._stores = Scratch(count * self._functions), Scratch(count * self._functions)
+        needed_bytes = 8.0 * count * self._functions * grid.size
+        self._stores = Scratch(needed_bytes), Scratch(needed_bytes)
         for images, unit in zip(cohort.responses.images, cohort.divisors, strict=True):
             for store, image, divisor in zip(self._stores, images, (unit, unit**2), strict=True):
                 for volume in open_image(image, "response", []).volumes():
@@ -38,7 +39,9 @@ class ResponseModel:
 
     def _blocks(self, voxels: np.ndarray) -> list[Block]:
         """One for each basis function."""
-        effects, variances = (store.read(voxels).reshape(-1, self._functions, len(voxels)).T for store in self._stores)
+        effects, variances = (
+            read_all([store], voxels).reshape(-1, self._functions, len(voxels)).T for store in self._stores
+        )
         effects = np.where(variances > 0, effects, np.nan)
         return [
             Block(voxels, effects[:, k], variances[:, k], None, variances[:, k] > 0) for k in range(self._functions)

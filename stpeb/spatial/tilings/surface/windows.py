@@ -106,7 +106,10 @@ class PatchWindows(WindowLayout):
         counts = [self._counts[ring] for ring in self._rings[: len(tiles)]]
         return tiles, counts, [held[own][0].features[held[own][1]] for own in tiles.tolist()]
 
-    def assemble(self, basis: Basis, tile: int, held: Held, floor: float) -> Window:
+    def assemble(self, basis: Basis, tiles: np.ndarray, held: Held, floor: float) -> list[Window]:
+        return [self._window(basis, tile, held, floor) for tile in tiles.tolist()]
+
+    def _window(self, basis: Basis, tile: int, held: Held, floor: float) -> Window:
         tiles, counts, features = self._gathered(tile, held)
         (centres, joined), own = side_by_side(features, counts), features[0]
         covariance = mode_covariance(features, counts, centres, joined)
@@ -127,6 +130,6 @@ class PatchWindows(WindowLayout):
                 at_centres = (joined @ alpha)[:, None] * (component[:, None] == np.arange(len(varied)))
                 signal.append(own.signal.T @ at_centres[np.searchsorted(centres, own.centres[: len(own.signal)])])
                 data.append(joined.T @ at_centres)
-            return Pushed(np.array(signal), data, np.sum(signal, axis=2))
+            return Pushed(np.array(signal), data)
 
         return push

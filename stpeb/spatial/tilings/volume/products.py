@@ -1,18 +1,19 @@
 """Covariance components applied to many small images at once, each about its own tile."""
 
 from collections.abc import Callable, Iterator
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from stpeb.operators.factors import correlation_profile, psf_profile
-from stpeb.operators.kronecker import apply_factors
+from stpeb.operators.kronecker import apply_factors, apply_summed_factors
 from stpeb.spatial.model import NOISE, Components, Weights
 from stpeb.spatial.tilings.volume.tiles import SELF, Box, Cubes
 
 _DENSE_VOXELS = 64  # up to this size, one GEMM with the whole kernel beats three with its factors
-_BATCH_VALUES = 300_000  # a batch's products should stay in cache
+_BATCH_VALUES = 1_200_000  # with fewer, threads wait on each other for the GIL
+_CACHED_VALUES = 600_000  # what is summed and weighted at a time should stay in cache
 
 
 class Products(NamedTuple):
@@ -24,6 +25,13 @@ class Products(NamedTuple):
     """QPᵀ w: the covariance of θ with wᵀb."""
 
 
+class _Kernel(NamedTuple):
+    """The components that share a weight: three ``factors`` (widths, out, in), and the part of the target reached."""
+
+    factors: list[np.ndarray]
+    reached: tuple[slice, ...]
+
+
 def _flushed(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
     # Subnormal numbers slow GEMM a hundredfold on some processors.
     tiny = 1e-3 * np.finfo(dtype).eps * np.abs(matrix).max()
@@ -33,6 +41,19 @@ def _flushed(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
 @lru_cache(maxsize=4096)
 def _factor(profile: Callable, width: float, rows: range, columns: range, dtype: np.dtype) -> np.ndarray:
     return _flushed(profile(np.subtract.outer(rows, columns), width), dtype)
+
+
+def _factors(
+    profile: Callable, widths: np.ndarray, rows: list[range], columns: list[range], dtype: np.dtype
+) -> list[np.ndarray]:
+    return [_factor(profile, *axis, dtype) for axis in zip(widths, rows, columns, strict=True)]
+
+
+def _reached(factor: np.ndarray) -> slice:
+    """The rows of (widths, out, in) that rounding would not lose."""
+    largest = np.abs(factor).max(axis=(0, 2))
+    (rows,) = np.nonzero(largest >= 0.1 * np.finfo(factor.dtype).eps * largest.max())
+    return slice(rows[0], rows[-1] + 1)
 
 
 class Spreader:
@@ -51,116 +72,138 @@ class Spreader:
     ) -> None:
         self.tiling, self.weights, self.dtype = tiling, weights, dtype
         self.source, self.target = source, target
+        self._shape = target.shape * tiling.shape
+        self._latent_shape = self._shape + 2 * tiling.halo
         offsets = target.offsets if only is None else only
         self._count, self._latent_voxels = len(offsets), tiling.voxels_in(target, offsets, halo=True)
-        self._runs = tiling.voxels_in(target, offsets, halo=False).ravel()[:: tiling.shape[2]] // tiling.shape[2]
+        self._runs = tiling.voxels_in(target, offsets, halo=False)[:, :: tiling.shape[2]] // tiling.shape[2]
         self._blurred = bool(tiling.halo.any())
-        self._dense = source == SELF and tiling.voxels <= _DENSE_VOXELS and target.shape.max() <= 5
         self._psf_in = self._factors(psf_profile, tiling.psf_voxels, (source, True), (source, False))
         self._psf_out = self._factors(psf_profile, tiling.psf_voxels, (target, False), (target, True))
         used = [c for c in components if c.variance != 0]
         self._kernels = {
-            name: self._kernel(tuple(c for c in used if c.weight == name), self._blurred and name != NOISE)
+            name: self._kernel(tuple(c for c in used if c.weight == name), halo=name != NOISE)
             for name in dict.fromkeys(c.weight for c in used)
         }
+        self._priors = [name for name in self._kernels if name != NOISE]
+        is_small = source == SELF and tiling.voxels <= _DENSE_VOXELS and target.shape.max() <= 5
+        self._dense = {name: self._whole(own) for name, own in self._kernels.items() if is_small and not self._blurred}
 
     def _factors(
         self, profile: Callable, widths: np.ndarray, rows: tuple[Box, bool], columns: tuple[Box, bool]
     ) -> list[np.ndarray]:
-        def voxels(box: Box, halo: bool, axis: int) -> range:
-            size, margin = self.tiling.shape[axis], self.tiling.halo[axis] * halo
-            return range(box.low[axis] * size - margin, (box.high[axis] + 1) * size + margin)
+        tiling = self.tiling
+        to, start = (tiling.spans(box, tiling.halo * halo) for box, halo in (rows, columns))
+        return _factors(profile, widths, to, start, self.dtype)
 
-        return [_factor(profile, widths[a], voxels(*rows, a), voxels(*columns, a), self.dtype) for a in range(3)]
-
-    def _kernel(self, components: Components, halo: bool) -> list[np.ndarray]:
-        """The three factors, stacked over widths; or, for small tiles, their summed Kronecker product."""
-        ends = (self.source, halo), (self.target, halo)
+    def _kernel(self, components: Components, halo: bool) -> _Kernel:
+        ends = (self.target, halo), (self.source, halo)
         widths = [np.divide(c.fwhm_mm, self.tiling.grid.voxel_mm) for c in components]
-        factors = [self._factors(correlation_profile, width, *ends) for width in widths]
-        kx, ky, kz = (np.stack(axis) for axis in zip(*factors, strict=True))
-        kx *= np.array([c.variance for c in components], self.dtype)[:, None, None]
-        if halo or not self._dense:
-            return [kx, ky, kz]
-        units = np.eye(self.tiling.voxels, dtype=self.dtype).reshape(-1, *self.tiling.shape)
-        whole = self._by_tile(_expand([kx, ky, kz], units))
-        return [_flushed(whole.reshape(self.tiling.voxels, -1), self.dtype)]
+        by_width = [self._factors(correlation_profile, width, *ends) for width in widths]
+        factors = [np.stack(axis) for axis in zip(*by_width, strict=True)]
+        reached = tuple(map(_reached, factors))
+        factors[0] *= np.array([c.variance for c in components], self.dtype)[:, None, None]
+        return _Kernel([np.ascontiguousarray(k[:, rows]) for k, rows in zip(factors, reached, strict=True)], reached)
 
-    def _by_tile(self, volumes: np.ndarray) -> np.ndarray:
-        """(..., x, y, z) over the target box to (..., offsets, tile voxels)."""
+    def _whole(self, kernel: _Kernel) -> np.ndarray:
+        """(tile voxels, offsets × tile voxels), up to the last offset that is reached."""
+        voxels = self.tiling.voxels
+        spread = np.zeros((voxels, *self._shape), self.dtype)
+        units = np.eye(voxels, dtype=self.dtype).reshape(-1, *self.tiling.shape)
+        spread[:, *kernel.reached] = apply_summed_factors(kernel.factors, units)
+        whole = self._by_tile(spread)
+        last = np.flatnonzero(whole.any(axis=(0, 2))).max(initial=0)
+        return _flushed(whole[:, : last + 1].reshape(voxels, -1), self.dtype)
+
+    def _by_tile(self, volumes: np.ndarray, count: int | None = None) -> np.ndarray:
+        """(..., x, y, z) over the target box to (..., offsets, tile voxels), for all offsets or the first ``count``."""
         # Copying each run along z as one opaque item is several times faster than number by number.
         runs = np.ascontiguousarray(volumes).view(f"V{self.tiling.shape[2] * volumes.itemsize}")
-        runs = runs.reshape(*volumes.shape[:-3], -1).take(self._runs, axis=-1)
-        return runs.view(volumes.dtype).reshape(*volumes.shape[:-3], self._count, self.tiling.voxels)
-
-    def _values(self) -> int:
-        return int(np.prod(self.target.shape * self.tiling.shape + 2 * self.tiling.halo))
+        return runs.reshape(*volumes.shape[:-3], -1).take(self._runs[:count], axis=-1).view(volumes.dtype)
 
     def batches(self, count: int, images: int) -> Iterator[slice]:
         """Slices of ``count`` tiles that are large enough to amortise calls, and no larger."""
-        size = max(1, _BATCH_VALUES // (images * self._values()))
-        return (slice(start, start + size) for start in range(0, count, size))
+        return _slices(count, _BATCH_VALUES // (images * self._latent_shape.prod()))
 
-    def _weight(self, name: str, tiles: np.ndarray, box: Box, halo: bool) -> np.ndarray:
-        return self.tiling.patches(self.weights[name], tiles, box, halo=halo)[:, None]
-
-    def _plain(self, name: str, tiles: np.ndarray, images: np.ndarray) -> np.ndarray:
-        kernel, source = self._kernels[name], images * self._weight(name, tiles, self.source, False)
-        if self._dense:
-            out = source.reshape(-1, self.tiling.voxels) @ kernel[0]
-            out = out.reshape(*images.shape[:2], -1, self.tiling.voxels)
-        else:
-            out = self._by_tile(_expand(kernel, source))
-        out *= self._by_tile(self._weight(name, tiles, self.target, False))
-        return out
-
-    def _through_psf(self, names: list[str], tiles: np.ndarray, images: np.ndarray, signal: int) -> Products:
-        tiling = self.tiling
-        back = apply_factors(self._psf_in, images)
-        sources = [back * self._weight(name, tiles, self.source, True) for name in names]
-        targets = [self._weight(name, tiles, self.target, True) for name in names]
-        data = np.empty((*images.shape[:2], self._count, tiling.voxels), self.dtype)
-        cross = np.empty_like(data[:, :, :signal])
-        size = max(1, _BATCH_VALUES // (2 * len(tiles) * self._values()))
-        for some in (slice(start, start + size) for start in range(0, images.shape[1], size)):
-            parts = (_expand(self._kernels[n], source[:, some]) for n, source in zip(names, sources, strict=True))
-            latent = reduce(_add, (np.multiply(p, g, out=p) for p, g in zip(parts, targets, strict=True)))
-            data[:, some] = self._by_tile(apply_factors(self._psf_out, latent))
-            cross[:, some] = latent.reshape(*latent.shape[:2], -1).take(self._latent_voxels[:signal], axis=2)
-        return Products(data, cross)
+    def _weight(self, name: str, tiles: np.ndarray, box: Box) -> np.ndarray:
+        return self.tiling.patches(self.weights[name], tiles, box, halo=name != NOISE)[:, None]
 
     def __call__(self, tiles: np.ndarray, images: np.ndarray, *, signal: int = 0) -> Products:
         """``images`` is (tiles, images, source tiles × tile voxels). ``signal`` is given at that many offsets."""
-        tiling = self.tiling
-        shape = (*images.shape[:2], self._count, tiling.voxels)
-        images = tiling.by_voxel(images.reshape(*shape[:2], -1, tiling.voxels), self.source)
-        priors = [name for name in self._kernels if name != NOISE]
-        if not priors:
-            data = cross = np.zeros(shape, self.dtype)
-        elif self._blurred:
-            data, cross = self._through_psf(priors, tiles, images, signal)
-        else:
-            data = cross = reduce(_add, (self._plain(name, tiles, images) for name in priors))
-        if NOISE in self._kernels:
-            noise = self._plain(NOISE, tiles, images)
-            data = _add(noise, data) if priors else noise
-        return Products(data, cross[:, :, :signal])
+        voxels = self.tiling.voxels
+        out = Products(*(np.zeros((*images.shape[:2], n, voxels), self.dtype) for n in (self._count, signal)))
+        if self._dense:
+            self._by_whole_kernels(tiles, images, out)
+        elif self._kernels:
+            volumes = self.tiling.by_voxel(images.reshape(*images.shape[:2], -1, voxels), self.source)
+            self._by_factors(tiles, volumes, out)
+        return out
+
+    def _by_whole_kernels(self, tiles: np.ndarray, images: np.ndarray, out: Products) -> None:
+        voxels = self.tiling.voxels
+
+        def add(name: str) -> None:
+            source = images * self._weight(name, tiles, SELF).reshape(len(tiles), 1, voxels)
+            part = (source.reshape(-1, voxels) @ self._dense[name]).reshape(*images.shape[:2], -1, voxels)
+            part *= self._by_tile(self._weight(name, tiles, self.target), part.shape[2])
+            out.data[:, :, : part.shape[2]] += part
+
+        for name in self._priors:
+            add(name)
+        out.signal[:] = out.data[:, :, : out.signal.shape[2]]
+        if NOISE in self._dense:
+            add(NOISE)
+
+    def _by_factors(self, tiles: np.ndarray, images: np.ndarray, out: Products) -> None:
+        weights = {
+            name: (self._weight(name, tiles, self.source), self._weight(name, tiles, self.target)[:, :, *own.reached])
+            for name, own in self._kernels.items()
+        }
+
+        def add(total: np.ndarray | None, name: str, source: np.ndarray) -> np.ndarray:
+            (before, after), kernel = weights[name], self._kernels[name]
+            shape = self._shape if name == NOISE else self._latent_shape
+            part = apply_summed_factors(kernel.factors, source * before)
+            part *= after
+            if total is None and (part.shape[2:] == shape).all():
+                return part
+            total = np.zeros((*part.shape[:2], *shape), self.dtype) if total is None else total
+            total[:, :, *kernel.reached] += part
+            return total
+
+        widest_first = sorted(self._priors, key=lambda name: -weights[name][1].size)
+        for some in _slices(images.shape[1], _CACHED_VALUES // (len(tiles) * self._latent_shape.prod())):
+            total, signal = None, out.signal.shape[2]
+            back = apply_factors(self._psf_in, images[:, some]) if self._blurred and self._priors else images[:, some]
+            for name in widest_first:
+                total = add(total, name, back)
+            if total is not None and self._blurred:
+                out.signal[:, some] = total.reshape(*total.shape[:2], -1).take(self._latent_voxels[:signal], axis=2)
+                total = apply_factors(self._psf_out, total)
+            elif total is not None:
+                out.signal[:, some] = self._by_tile(total, signal)
+            if NOISE in self._kernels:
+                total = add(total, NOISE, images[:, some])
+            assert total is not None
+            out.data[:, some] = self._by_tile(total)
 
 
-def _add(total: np.ndarray, part: np.ndarray) -> np.ndarray:
-    total += part
+def signal_about(
+    tiling: Cubes, prior: Components, weights: Weights, tiles: np.ndarray, images: np.ndarray, box: Box
+) -> np.ndarray:
+    """QPᵀ w in each tile and its overlap, (tiles, x, y, z), for one image w (tiles, x, y, z) over the box about it."""
+    seen, latent = tiling.spans(box, np.zeros(3, int)), tiling.spans(box, tiling.halo)
+    about = tiling.spans(SELF, tiling.overlap)
+    within = [slice(own.start - whole.start, own.stop - whole.start) for own, whole in zip(about, latent, strict=True)]
+    if tiling.halo.any():
+        images = apply_factors(_factors(psf_profile, tiling.psf_voxels, latent, seen, images.dtype), images)
+    total = np.zeros((len(tiles), *map(len, about)), images.dtype)
+    for c in prior:
+        g, widths = tiling.patches(weights[c.weight], tiles, box, halo=True), np.divide(c.fwhm_mm, tiling.grid.voxel_mm)
+        spread = apply_factors(_factors(correlation_profile, widths, about, latent, images.dtype), images * g)
+        total += c.variance * g[:, *within] * spread
     return total
 
 
-def _expand(factors: list[np.ndarray], images: np.ndarray) -> np.ndarray:
-    """Σ over widths of the Kronecker product, for transposed factors (widths, in, out).
-
-    Each product contracts the leading axis and appends the new one, so each is one large GEMM, and the
-    last, which makes the big array, sums over widths as it goes.
-    """
-    kx, ky, kz = factors
-    *batch, x, y, z = images.shape
-    out = np.ascontiguousarray(images.reshape(-1, x * y * z).T).reshape(x, -1).T @ kx
-    out = out.reshape(len(kx), y, -1).swapaxes(1, 2) @ ky
-    out = out.reshape(len(kx) * z, -1).T @ kz.reshape(len(kx) * z, -1)
-    return out.reshape(*batch, kx.shape[2], ky.shape[2], kz.shape[2])
+def _slices(count: int, size: int) -> Iterator[slice]:
+    return (slice(start, start + max(size, 1)) for start in range(0, count, max(size, 1)))

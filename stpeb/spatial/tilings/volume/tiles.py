@@ -85,13 +85,12 @@ class Cubes(Tiling):
         shape, strides = (*(padded.shape - size + 1), *size), padded.strides * 2
         return np.ndarray(shape, padded.dtype, padded, strides=strides)[*start.T]
 
-    def with_overlap(self, tiled: np.ndarray, box: Box) -> np.ndarray:
-        """(tiles, tiles of the box, tile voxels) to each tile and its overlap: (tiles, x, y, z)."""
-        start = -np.array(box.low) * self.shape - self.overlap
-        return self.by_voxel(tiled, box)[:, *map(slice, start, start + self.shape + 2 * self.overlap)]
+    def spans(self, box: Box, margin: np.ndarray) -> list[range]:
+        """Along each axis, the voxels of a box and a ``margin`` (3,), counted from the first of its tile."""
+        return list(map(range, box.low * self.shape - margin, np.add(box.high, 1) * self.shape + margin))
 
     def blend(self, around: np.ndarray) -> np.ndarray:
-        """Fade the patches of `with_overlap` into each other: (mask voxels,)."""
+        """Fade patches (tiles, x, y, z) of each tile and its overlap into each other: (mask voxels,)."""
         size = self.shape + 2 * self.overlap
         ramps = ((np.arange(n) + 0.5) / max(2 * m, 0.5) for n, m in zip(size, self.overlap, strict=True))
         weight = np.einsum("x,y,z->xyz", *(np.minimum(ramp, ramp[::-1]).clip(max=1) for ramp in ramps))

@@ -1,14 +1,17 @@
 """A tile and its neighbours: the reduced blocks that windows share, and how a window is put together."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from stpeb.spatial.model import Components, Weights
 from stpeb.spatial.tilings.interface import Counts, Held, Pushed, Pusher, Window, WindowLayout
 from stpeb.spatial.tilings.modes import Basis
-from stpeb.spatial.tilings.volume.products import Spreader
+from stpeb.spatial.tilings.volume.products import Spreader, signal_about
 from stpeb.spatial.tilings.volume.tiles import SELF, Cubes
+
+_BATCH_VALUES = 1_200_000  # of the windows that are assembled together
 
 
 def on_neighbours(
@@ -32,6 +35,7 @@ class CubeWindows(WindowLayout):
         self.offsets = np.vstack([offsets[self.middle], np.delete(offsets, self.middle, axis=0)])
         sizes = np.array(counts)[np.abs(self.offsets).sum(axis=1)]
         self.size = int(sizes.sum())
+        self.batch = int(np.clip(_BATCH_VALUES // (self.size * (self.size + tiling.voxels)), 2, 32))
         self.starts = np.r_[0, sizes.cumsum()]
         self.position = np.repeat(np.arange(len(sizes)), sizes)
         self.mode = np.arange(self.size) - self.starts[self.position]
@@ -56,41 +60,65 @@ class CubeWindows(WindowLayout):
     def blocks(self, basis: Basis, weights: Weights, components: Components, tiles: np.ndarray) -> "TileBlocks":
         return TileBlocks(basis, weights, components, self, tiles)
 
-    def assemble(self, basis: Basis, tile: int, held: Held, floor: float) -> Window:
+    def assemble(self, basis: Basis, tiles: np.ndarray, held: Held, floor: float) -> list[Window]:
         """A mode that does not exist gets unit variance and no covariance, which leaves the posterior as it is."""
-        (centre, *others), starts = self.windows[tile].tolist(), self.starts.tolist()
-        covariance = np.zeros((self.size, self.size), basis.dtype)
-        with_centre = np.zeros((self.size, self.centre + self.tiling.voxels), basis.dtype)
-        blocks, row = held[centre]
-        with_centre[: self.centre] = blocks.own[row]
-        places = zip(others, self.gathers, self.near_index[1:].tolist(), starts[1:], starts[2:], strict=False)
-        for other, gather, near, first, last in places:
-            if other < self.tiling.count:
-                blocks, row = held[other]
-                covariance[first:last, first:] = blocks.forward[row].take(gather)
-                with_centre[first:last] = blocks.near[row, -1 - near, : last - first]
-        covariance[: self.centre] = with_centre[:, : self.centre].T
-        diagonal, tiles = covariance.reshape(-1)[:: self.size + 1], self.windows[tile][self.position]
-        jitter = basis.jitter(np.maximum.reduceat(diagonal, self.starts[:-1]))[self.position]
-        diagonal += np.where(basis.present[tiles, self.mode], floor + jitter, 1)
-        return Window(covariance, with_centre[:, self.centre :], tiles, self.mode, self.rings)
+        members, starts = self.windows[tiles], self.starts.tolist()
+        covariance = np.zeros((len(tiles), self.size, self.size), basis.dtype)
+        with_centre = np.zeros((len(tiles), self.size, self.centre + self.tiling.voxels), basis.dtype)
+        for blocks, at, rows in _by_source(members[:, 0], held):
+            with_centre[at, : self.centre] = blocks.own[rows]
+        places = zip(members.T[1:], self.gathers, self.near_index[1:].tolist(), starts[1:], starts[2:], strict=False)
+        for others, gather, near, first, last in places:
+            for blocks, at, rows in _by_source(others, held):
+                covariance[at, first:last, first:] = blocks.forward.take(
+                    blocks.forward[0].size * rows[:, None, None] + gather
+                )
+                with_centre[at, first:last] = blocks.near[rows, -1 - near, : last - first]
+        covariance[:, : self.centre] = with_centre[:, :, : self.centre].swapaxes(1, 2)
+        diagonal, owners = covariance.reshape(len(tiles), -1)[:, :: self.size + 1], members[:, self.position]
+        jitter = basis.jitter(np.maximum.reduceat(diagonal, self.starts[:-1], axis=1))[:, self.position]
+        diagonal += np.where(basis.present[owners, self.mode], floor + jitter, 1)
+        each = zip(covariance, with_centre[:, :, self.centre :], owners, strict=True)
+        return [Window(own, cross, owner, self.mode, self.rings) for own, cross, owner in each]
+
+    def _images(self, basis: Basis, tiles: np.ndarray, alphas: Sequence[np.ndarray]) -> np.ndarray:
+        """Wα over the near box: (tiles, near offsets, tile voxels)."""
+        images = np.empty((len(tiles), len(self.offsets), self.tiling.voxels), basis.dtype)
+        weights = np.split(np.array(alphas)[:, None], self.starts[1:-1], axis=2)
+        for near, others, own in zip(self.near_index, self.windows[tiles].T, weights, strict=True):
+            images[:, near] = (own @ basis.vectors[others, : own.shape[2]])[:, 0]
+        return images
 
     def pusher(self, basis: Basis, weights: Weights, varied: Components, held: Held) -> Pusher:
         spreaders = [Spreader(self.tiling, (c,), weights, self.near, basis.dtype, self.near) for c in varied]
-        rows = self.near_index[self.position], self.mode
 
         def push(tiles: np.ndarray, alphas: Sequence[np.ndarray]) -> Pushed:
-            modes = basis.vectors[self.tiling.neighbours(tiles, self.near.offsets), : self.centre]
-            alpha = np.zeros(modes.shape[:3], basis.dtype)
-            alpha[:, *rows] = alphas
-            images = (alpha[:, :, None] @ modes).reshape(len(tiles), 1, -1)
-            products = [spread(tiles, images, signal=len(self.offsets)) for spread in spreaders]
-            data = modes @ np.stack([product.data[:, 0] for product in products], axis=-1)
-            signal = np.stack([product.signal[:, 0, self.middle] for product in products], axis=-1)
-            whole = np.sum([product.signal[:, 0] for product in products], axis=0)
-            return Pushed(signal, [own[rows] for own in data], self.tiling.with_overlap(whole, self.near))
+            images = self._images(basis, tiles, alphas).reshape(len(tiles), 1, -1)
+            products = [spread(tiles, images, signal=self.middle + 1) for spread in spreaders]
+            spread = np.stack([product.data[:, 0] for product in products], axis=-1)
+            places = zip(self.near_index, self.windows[tiles].T, np.diff(self.starts), strict=True)
+            data = np.hstack([basis.vectors[others, :count] @ spread[:, near] for near, others, count in places])
+            return Pushed(np.stack([product.signal[:, 0, self.middle] for product in products], axis=-1), list(data))
 
         return push
+
+    def means_about(
+        self, basis: Basis, weights: Weights, prior: Components, tiles: np.ndarray, alphas: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        images = self.tiling.by_voxel(self._images(basis, tiles, alphas), self.near)
+        return signal_about(self.tiling, prior, weights, tiles, images, self.near)
+
+
+def _by_source(tiles: np.ndarray, held: Held) -> Iterator[tuple["TileBlocks", np.ndarray, np.ndarray]]:
+    """The blocks that hold some of these tiles, each with the tiles' places in ``tiles`` and their rows in it."""
+    found = defaultdict(list)
+    for place, tile in enumerate(tiles.tolist()):
+        if tile in held:
+            blocks, row = held[tile]
+            found[blocks].append((place, row))
+    for blocks, pairs in found.items():
+        places, rows = np.transpose(pairs)
+        yield blocks, places, rows
 
 
 class TileBlocks:
@@ -114,11 +142,11 @@ class TileBlocks:
         self.forward = np.empty((len(tiles), len(layout.apart) - later, face, face), basis.dtype)
 
         spread = Spreader(tiling, components, weights, SELF, basis.dtype)
-        for batch in spread.batches(len(tiles), centre):
+        for batch in spread.batches(len(tiles), centre - face) if centre > face else ():
             modes = basis.vectors[tiles[batch], :centre]
-            data, signal = spread(tiles[batch], modes, signal=1)
-            self.own[batch, :, :centre] = data[:, :, 0] @ modes.swapaxes(1, 2)
-            self.own[batch, :, centre:] = signal[:, :, 0]
+            data, signal = spread(tiles[batch], modes[:, face:], signal=1)
+            self.own[batch, face:, :centre] = data[:, :, 0] @ modes.swapaxes(1, 2)
+            self.own[batch, face:, centre:] = signal[:, :, 0]
 
         spread = Spreader(tiling, components, weights, layout.reached, basis.dtype, only=layout.apart)
         for batch in spread.batches(len(tiles), face):
@@ -132,3 +160,4 @@ class TileBlocks:
             self.forward[batch, near - later :] = on_neighbours(
                 tiling, basis, some, layout.apart[near:], data[:, :, near:], face
             )
+        self.own[:, :face] = self.near[:, later]
