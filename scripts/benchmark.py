@@ -11,7 +11,7 @@ from benchmarks import arrays, cluster, groups, measure, series
 
 ALL = (
     *(series.localizer, series.large, series.surface, series.scaling, series.pet, series.pet_from_prior),
-    *(cluster.workers, arrays.kernels, arrays.peb, groups.flame, groups.hybrid),
+    *(cluster.workers, cluster.participants, cluster.many, arrays.kernels, arrays.peb, groups.flame, groups.hybrid),
     *(groups.permutations, groups.thousand),
 )
 

@@ -10,8 +10,7 @@ import two_level
 import stpeb
 from benchmarks.measure import cpu_seconds
 from stpeb.core import lapack
-from stpeb.operators.kronecker import apply_factors
-from stpeb.spatial.tilings.volume.products import _expand
+from stpeb.operators.kronecker import apply_factors, apply_summed_factors
 
 
 def peb(_: Path, repeats: int) -> None:
@@ -28,7 +27,7 @@ def peb(_: Path, repeats: int) -> None:
 
 
 def kernels(_: Path, repeats: int) -> None:
-    """In float32, at the sizes that the localizer's and the demo's posteriors use."""
+    """In float32, at the sizes that the posteriors of the localizer, the demo and pain21 use."""
     rng = np.random.default_rng(0)
 
     def random(*shape: int) -> np.ndarray:
@@ -40,12 +39,14 @@ def kernels(_: Path, repeats: int) -> None:
 
     square, window, cross = random(1500, 1500), 200 * np.eye(170, dtype=np.float32) + random(170, 170), random(170, 65)
     peak, factor = rate(2 * 1500**3, lambda: square @ square), lapack.cholesky(window.copy())
-    prior, psf = [random(3, 16, n) for n in (34, 40, 40)], [random(n - 10, n) for n in (34, 40, 40)]
+    large = 700 * np.eye(672, dtype=np.float32) + random(672, 672)
+    large_factor, large_cross = lapack.cholesky(large.copy()), random(672, 513)
+    prior, psf = [random(3, n, 16) for n in (34, 40, 40)], [random(n - 10, n) for n in (34, 40, 40)]
     cases = {
         "spreading modes, small tiles": (2 * 42 * 64 * 4864, partial(np.matmul, random(42, 64), random(64, 4864))),
         "spreading modes, separable prior": (
-            2 * 2 * 3 * 16 * 34 * (16 * 16 + 16 * 40 + 40 * 40),
-            partial(_expand, prior, random(2, 16, 16, 16)),
+            2 * 2 * 3 * 16 * 40 * (16 * 16 + 16 * 40 + 34 * 40),
+            partial(apply_summed_factors, prior, random(2, 16, 16, 16)),
         ),
         "the PSF": (
             2 * 2 * 24 * 40 * (34 * 40 + 30 * 40 + 30 * 30),
@@ -53,6 +54,8 @@ def kernels(_: Path, repeats: int) -> None:
         ),
         "a window's Cholesky factor": (170**3 / 3, lambda: lapack.cholesky(window.copy())),
         "its triangular solve": (170**2 * 65, lambda: lapack.whiten(factor, cross.copy())),
+        "a window of smooth data: its factor": (672**3 / 3, lambda: lapack.cholesky(large.copy())),
+        "its solve": (672**2 * 513, lambda: lapack.whiten(large_factor, large_cross.copy())),
     }
     print(f"  GEMM of order 1500: {peak:.0f} GFLOP/s")
     for name, case in cases.items():

@@ -12,6 +12,8 @@ import stpeb
 from benchmarks import inputs, measure
 from stpeb.workflows.simulate import mni_anatomy
 
+_CLASSICAL = ("--prior", "none", "--permutations", 0)
+
 
 def flame(_: Path, repeats: int) -> None:
     """Needs the 'benchmark' extra."""
@@ -36,8 +38,15 @@ def hybrid(folder: Path, repeats: int) -> None:
     data = studies.DATA / "pain21"
     group = ["group", "--effects", *sorted(data.glob("contrast_*")), "--variances", *sorted(data.glob("var_*"))]
     group += ["--mask", data / "mask.nii.gz", "--rescale", "--no-report"]
-    methods = {"flame1": [], "flame12": ["--dof", *(studies.pain_sizes() - 1)]}
-    runs = {m: partial(measure.stpeb, *group, "--method", m, "--out", folder / m, *dof) for m, dof in methods.items()}
+    flame12 = partial(measure.stpeb, *group, "--method", "flame12", "--dof", *(studies.pain_sizes() - 1))
+    # That release had neither a spatial prior nor sign flips by default.
+    before = partial(flame12, "--out", folder / "before", source=measure.first_release(folder))
+    runs = {
+        f"flame12 at {measure.FIRST_RELEASE}": before,
+        "now, with --prior none --permutations 0": partial(flame12, "--out", folder / "same", *_CLASSICAL),
+        "now, by default": partial(flame12, "--out", folder / "flame12"),
+        "flame1, by default": partial(measure.stpeb, *group, "--out", folder / "flame1"),
+    }
     measure.side_by_side(runs, repeats)
     print(
         "  {sampled:,} of {analysed:,} voxels were sampled".format(**stpeb.load(folder / "flame12").summary["voxels"])

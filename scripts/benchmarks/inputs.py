@@ -1,5 +1,6 @@
 """Simulated whole-brain inputs, written a volume at a time."""
 
+import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -66,6 +67,29 @@ def grayordinates(folder: Path, scans: int) -> tuple[Path, list[Path]]:
     image = nib.Cifti2Image(series, (nib.cifti2.SeriesAxis(0, 2, scans), source.space.models))
     image.to_filename(path := folder / "bold.dtseries.nii")
     return path, meshes
+
+
+def bids(root: Path, bold: Path, events: Path, count: int) -> Path:
+    """A preprocessed data set in which every participant has this run, of TR 2 s."""
+    root.mkdir()
+    (root / "task-go_bold.json").write_text('{"RepetitionTime": 2}')
+    for subject in (f"sub-{number:04}" for number in range(count)):
+        raw, derived = root / subject / "func", root / "derivatives" / "fmriprep" / subject / "func"
+        for folder in (raw, derived):
+            folder.mkdir(parents=True)
+        shutil.copy(events, raw / f"{subject}_task-go_events.tsv")
+        (derived / f"{subject}_task-go_space-MNI152NLin2009cAsym_desc-preproc_bold.nii.gz").symlink_to(bold.resolve())
+    return root
+
+
+def small_run(folder: Path) -> tuple[Path, Path]:
+    """80 scans of 12 × 12 × 8 voxels, and their events."""
+    events = pd.DataFrame({"onset": np.arange(10, 140, 40), "duration": 20, "trial_type": "go"})
+    events.to_csv(folder / "small.tsv", sep="\t", index=False)
+    series = np.random.default_rng(0).normal(1000, 10, (12, 12, 8, 80)).astype(np.float32)
+    series[4:8, 4:8, 3:5] += 20 * event_response(2.0 * np.arange(80), events[["onset", "duration"]].to_numpy())
+    nib.save(nib.Nifti1Image(series, np.diag([3.0, 3, 3, 1])), folder / "small.nii.gz")
+    return folder / "small.nii.gz", folder / "small.tsv"
 
 
 def pet(folder: Path, head: Anatomy, truth: np.ndarray) -> list:

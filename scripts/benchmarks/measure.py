@@ -10,6 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+FIRST_RELEASE = "72dd825"
+
 
 class Cost(NamedTuple):
     wall_s: float
@@ -20,17 +22,26 @@ class Cost(NamedTuple):
         return f"{self.wall_s:.1f} s wall, {self.cpu_s:.1f} CPU s, {self.peak_gb:.2f} GB"
 
 
-def python(*arguments: Any) -> Cost:
-    """The cost of one Python process. Its peak memory is that of its largest process."""
+def python(*arguments: Any, source: Path | None = None) -> Cost:
+    """The cost of one Python process, with stpeb from ``source``. Its peak memory is that of its largest process."""
     # A child's peak memory starts from its parent's, so a small process stands between the two.
-    report = subprocess.run(
-        [sys.executable, __file__, *map(str, arguments)], check=True, stdout=subprocess.PIPE, text=True
-    )
+    command = [sys.executable, __file__, *map(str, arguments)]
+    report = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, cwd=source)
     return Cost(*map(float, report.stdout.split()[-3:]))
 
 
-def stpeb(*arguments: Any) -> Cost:
-    return python("-m", "stpeb", *arguments, "--quiet", "--overwrite")
+def stpeb(*arguments: Any, source: Path | None = None) -> Cost:
+    return python("-m", "stpeb", *arguments, "--quiet", "--overwrite", source=source)
+
+
+def first_release(folder: Path) -> Path:
+    """Its package, compiled, from this repository's history. `python -m` finds it there before the installed one."""
+    archive, source = folder / "release.tar", folder / "release"
+    source.mkdir()
+    subprocess.run(["git", "archive", "-o", archive, FIRST_RELEASE, "stpeb"], cwd=Path(__file__).parents[2], check=True)
+    subprocess.run(["tar", "-xf", archive, "-C", source], check=True)
+    subprocess.run([sys.executable, "-m", "compileall", "-q", source], check=True)
+    return source
 
 
 def side_by_side(runs: dict[str, Callable[[], Cost]], repeats: int) -> list[Cost]:

@@ -24,12 +24,14 @@ def localizer(folder: Path, repeats: int) -> None:
     more = ["faces=face-house", "bodies=body-object", "objects=object-scramble"]
     runs = {
         "nilearn": partial(measure.python, PEER, bold, events, 2, places, folder),
+        "nilearn with its report": partial(measure.python, PEER, bold, events, 2, places, folder, "--report"),
         "stpeb fit": fit(),
         "--no-report --prior voxelwise": fit("--no-report", "--prior", "voxelwise"),
         "--no-report": fit("--no-report"),
         "--no-report, four contrasts": fit(*more, "--no-report"),
     }
-    *_, one, four = measure.side_by_side(runs, repeats)
+    _, reported, whole, _, one, four = measure.side_by_side(runs, repeats)
+    print(f"  with both reports: {whole.wall_s / reported.wall_s:.2f} x nilearn's time")
     print(f"  each further contrast costs {(four.wall_s / one.wall_s - 1) / len(more):.2f} of the first")
 
 
@@ -62,7 +64,9 @@ def scaling(folder: Path, repeats: int) -> None:
 
 def pet(folder: Path, repeats: int) -> None:
     head = mni_anatomy()
-    runs = {"the demo's fit": partial(measure.stpeb, *inputs.pet(folder, head, activations(head)))}
+    fit = partial(measure.stpeb, *inputs.pet(folder, head, activations(head)))
+    before = partial(fit, "--out", folder / "before", source=measure.first_release(folder))
+    runs = {f"the demo's fit at {measure.FIRST_RELEASE}": before, "now": fit}
     measure.side_by_side(runs | {"stpeb demo": partial(measure.stpeb, "demo", "--out", folder / "demo")}, repeats)
 
 

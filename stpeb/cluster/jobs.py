@@ -15,7 +15,7 @@ from stpeb.errors import tell
 
 _TRIES = 3
 _JOB_BYTES = 1.5e9  # about what a whole brain takes; a worker with less for each thread gets fewer jobs
-_POLL_SECONDS = 1.0
+_POLL_SECONDS, _FETCH_SECONDS = 1.0, 20.0
 
 Job = Callable[[Any, str, Any], Any]  # takes what all share, its name, and the client that it is to use
 
@@ -44,6 +44,16 @@ def _run(shared: Any, sight: Sight, *, job: Job, name: str, mark: Path, threads:
             return job(shared, name, client)
     finally:
         mark.unlink(missing_ok=True)
+
+
+def _answer(future: Any) -> Any:
+    from distributed import KilledWorker
+
+    try:
+        return future.result(_FETCH_SECONDS)
+    except (KilledWorker, TimeoutError):  # a worker may also die between ending a job and handing over its answer
+        future.cancel()
+        return Mishap.KILLED
 
 
 class Jobs:
@@ -78,15 +88,12 @@ class Jobs:
         future.add_done_callback(self._ended.put)
 
     def _next_ended(self) -> tuple[str, Any]:
-        from distributed import KilledWorker
-
         client, is_told = self._runtime.client, False
         while True:
             try:
                 if (future := self._ended.get(timeout=_POLL_SECONDS)) in self._running:
                     self._runtime.vet()
-                    answer = Mishap.KILLED if isinstance(future.exception(), KilledWorker) else future.result()
-                    return self._running.pop(future)[0], answer
+                    return self._running.pop(future)[0], _answer(future)
             except Empty:
                 if client.nthreads():
                     continue

@@ -50,6 +50,8 @@ class Scratch:
     def read_into(self, out: np.ndarray, voxels: np.ndarray) -> None:
         """Fill (images, voxels), for increasing positions."""
         span, within = np.empty(voxels[-1] - voxels[0] + 1, np.float32), voxels - voxels[0]
+        if not self.count:
+            return
         with self._opened("rb") as file:
             for image in range(self.count):
                 file.seek(4 * (image * self._length + int(voxels[0])))

@@ -13,6 +13,7 @@ from stpeb.flame.bidet import fit_student
 from stpeb.flame.integrated import Trace, own_effects
 from stpeb.flame.mixed import Inputs
 from stpeb.flame.random_field import cluster_log_p, kernel_fwhm
+from stpeb.flame.sampler import sweeps
 from stpeb.geometry.clusters import clusters
 from stpeb.geometry.volume import Volume
 from stpeb.operators.gaussian import correlated_draw
@@ -198,6 +199,24 @@ def test_sampled_z_is_right_near_the_threshold_though_the_posterior_is_skewed(rn
     assert 1.5 < np.median(sign * exact) < 2.6
     assert np.median(np.abs(maps["z"] - exact)) < 0.02
     assert_allclose(maps["z"], t_to_z(maps["effect"] / np.sqrt(maps["variance"]), maps["dof"]))
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_a_chain_leaves_out_absent_inputs_and_what_only_they_could_tell(rng, unit):
+    basis = np.linalg.qr(np.c_[np.ones(9), np.arange(9) == 8]).Q
+    effects, variances = unit * rng.normal(1, 1, (6, 9)), unit**2 * rng.uniform(0.2, 2, (6, 9))
+    trust = np.ones((6, 9)) * (np.arange(9) < 8)
+    cases = (
+        (basis, effects, variances, trust),
+        (np.full((8, 1), 8**-0.5), *(a[:, :8] for a in (effects, variances, trust))),
+    )
+    found = []
+    for case in cases:
+        c, chain = case[0][0], sweeps(Inputs(*case), np.full(case[1].shape, 6.0), rng.spawn(6), 6000)
+        found.append(
+            special.ndtri(np.mean([special.ndtr(m @ c / np.sqrt(cov @ c @ c)) for m, cov, _ in chain], axis=0))
+        )
+    assert_allclose(*found, atol=0.1)
 
 
 def test_negligible_first_level_variance_gives_students_t(rng):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from stpeb.cluster.runtime import Runtime
 from stpeb.geometry.volume import Volume
+from stpeb.spatial.learning.prior import LEAST_WHITE
 from stpeb.spatial.model import NOISE, WHITE_FLOOR, Component
 from stpeb.spatial.solver.global_modes import GlobalModes
 from stpeb.spatial.solver.graph import ModeSpace, Reduction
@@ -155,6 +156,39 @@ def test_each_tile_has_the_exact_posterior_given_its_windows_modes(shape, tile, 
         here = tile_of == index
         np.testing.assert_allclose(moments.mean[here, 0], (gain @ effect)[here], atol=1e-7)
         np.testing.assert_allclose(moments.explained[here], (gain * cross).sum(axis=1)[here], atol=1e-7)
+
+
+@settings(max_examples=5)
+@given(st.sampled_from([0.0, 4.0]), st.sampled_from([(5, 5, 4), (6, 6, 3), (7, 5, 3)]), st.integers(0, 99))
+def test_blended_means_in_single_precision_are_the_dense_ones(psf_mm, tile, seed):
+    """Two tiles a side, with all their modes: each window sees all the data, so the means to blend are equal."""
+    rng = np.random.default_rng(seed)
+    mask, psf = rng.random((9, 8, 4)) < 0.8, (psf_mm,) * 3
+    grid, weights = Volume(mask, (2, 3, 2.5)), {name: 1 + rng.random(mask.shape) for name in (NOISE, "fine", "broad")}
+    prior = Component("fine", (2, 3, 2), 2), Component("broad", (9, 9, 9)), Component("broad", (20, 20, 20), 0.5)
+    components = (*prior, Component(NOISE, (0, 0, 0), 0.2), Component(NOISE, (4, 4, 4)))
+    tiling, sd, effect = VolumeTiling(grid, tile, psf), weights[NOISE][mask], rng.standard_normal(grid.size)
+    space = ModeSpace(Runtime(), tiling, 1 / sd, (2, 2, 2), tiling.voxels)
+    options = {"floor": 0.01, "counts": (tiling.voxels,) * 4, "label": "", "blended": prior}
+    moments = Reduction(space, effect[None], sd, np.float32).posterior(weights, components, **options)
+    mean, _ = dense.SpatialModel(grid, psf, weights).posterior(effect, components, 0.01)
+    assert tiling.blends
+    np.testing.assert_allclose(moments.around, mean, atol=2e-3)
+    np.testing.assert_allclose(moments.mean[:, 0], mean, atol=2e-3)
+
+
+@pytest.mark.parametrize("strength", [4, 7])
+def test_the_adaptive_priors_white_noise_lets_stronger_effects_stay_in_single_precision(rng, strength):
+    head = gallery.anatomy((24, 22, 10), 2, rng)
+    noise, *residuals = gallery.noise(head.grid, rng, 11, {11.3: 1})
+    effect = noise + head.prior_draw(16, strength, rng)[head.mask]
+    (setup, single), (_, double) = (
+        gallery.spatial_fit(head.grid, effect, residuals, double_precision=double) for double in (False, True)
+    )
+    kinds = [setup.reducer.reduce(effect[None], np.ones(len(effect)), white).dtype for white in (0.01, LEAST_WHITE)]
+    assert kinds == [np.float64, np.float32]
+    assert (np.abs(single.mean - double.mean) / np.sqrt(double.variance)).max() < 0.05
+    np.testing.assert_allclose(np.sqrt(single.variance), np.sqrt(double.variance), rtol=0.01)
 
 
 @pytest.mark.parametrize("strength", [2, 4, 15])

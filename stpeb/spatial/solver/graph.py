@@ -20,7 +20,7 @@ from stpeb.spatial.solver.posterior import Moments, tile_posteriors
 from stpeb.spatial.tilings.interface import Counts, Tiling, WindowLayout
 from stpeb.spatial.tilings.modes import Basis, local_modes
 
-_TILES_A_TASK = 96
+_VOXELS_A_TASK, _LEAST_TILES_A_TASK = 6144, 16
 _WINDOWS_A_TASK = 24
 _EXACT_INFORMATION_WINDOWS = 8
 _RESULT_BYTES_A_VOXEL = 160
@@ -57,7 +57,8 @@ class ModeSpace:
         dtype: type = np.float64,
     ) -> None:
         self.runtime, self.tiling, self.count = runtime, tiling, count
-        self.runs = _runs(tiling.count, _TILES_A_TASK)
+        self.tiles_a_task = max(_VOXELS_A_TASK // tiling.voxels, _LEAST_TILES_A_TASK)
+        self.runs = _runs(tiling.count, self.tiles_a_task)
         self.shared_tiling, shared = runtime.put(tiling), runtime.put(amplitude)
         parts = [
             task(local_modes, self.shared_tiling, run, shared, fwhm_mm=fwhm_mm, count=count, dtype=dtype)
@@ -146,9 +147,9 @@ class Reduction:
         solve, data = partial(tile_posteriors, floor=floor, varied=varied, blended=blended), self.coefficients
         solved, parts = [], []
         for own, near in self._columns(layout):
-            runs, tasks = [near[run] for run in _runs(len(near), _TILES_A_TASK)], []
+            runs, tasks = [near[run] for run in _runs(len(near), self.space.tiles_a_task)], []
             blocks, firsts = [task(type(layout).blocks, *shared, tiles=run) for run in runs], [run[0] for run in runs]
-            for run in (own[run] for run in _runs(len(own), _TILES_A_TASK)):
+            for run in (own[run] for run in _runs(len(own), self.space.tiles_a_task)):
                 around = layout.windows[run]
                 used = np.unique(np.searchsorted(firsts, around[around < self.tiling.count], "right") - 1)
                 tasks.append(task(solve, self.basis, padded, data, shared_layout, run, *(blocks[k] for k in used)))

@@ -7,9 +7,7 @@ import shlex
 import socket
 import subprocess
 import sys
-import time
 import warnings
-from contextlib import contextmanager
 from pathlib import Path
 
 import dask
@@ -18,67 +16,15 @@ import numpy as np
 import psutil
 import pytest
 import slurm_cluster
-from distributed import Client
+from distributed import Client, LocalCluster
 from distributed.cli import dask_worker
 from gallery import values
+from processes import KILLER, assert_same, running_cluster
 
 import stpeb
 from stpeb import InputError
 from stpeb.cluster.connecting import open_runtime
-
-# Run by a worker as it starts. The first worker to call one of these functions is killed in it.
-KILLER = """
-import os, sys, threading
-
-def watch(frame, event, _):
-    if event == "call" and frame.f_code.co_name == "{}" and "stpeb" in frame.f_code.co_filename:
-        try:
-            os.close(os.open("killed-{}", os.O_CREAT | os.O_EXCL))
-        except FileExistsError:
-            return sys.setprofile(None)
-        os.kill(os.getpid(), 9)
-
-threading.setprofile(watch)
-"""
-
-
-class Cluster:
-    def __init__(self, folder, environment):
-        self.folder, self.file, self.processes = folder, str(folder / "scheduler.json"), []
-        self.environment = {**os.environ, "DASK_TEMPORARY_DIRECTORY": str(folder), **environment}
-
-    def start(self, role, *arguments):
-        local = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
-        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", "--scheduler-file", self.file, *local]
-        with (self.folder / "log").open("a") as log:
-            self.processes.append(subprocess.Popen([*command, *arguments], env=self.environment, stderr=log))
-        return self.processes[-1]
-
-    def worker(self, preload=""):
-        script = self.folder / f"preload{len(self.processes)}.py"
-        script.write_text(preload)
-        return self.start("worker", "--no-nanny", "--nthreads", "1", "--preload", script)
-
-
-@contextmanager
-def running_cluster(folder, *arguments, **environment):
-    cluster = Cluster(folder, environment)
-    try:
-        scheduler = cluster.start("scheduler", "--port", "0", *arguments)
-        while not (Path(cluster.file).is_file() and Path(cluster.file).read_text().endswith("}")):
-            assert scheduler.poll() is None, (folder / "log").read_text()
-            time.sleep(0.05)
-        yield cluster
-    finally:
-        for process in cluster.processes:
-            process.kill()
-            process.wait()
-
-
-def assert_same(result, expected):
-    for name, maps in expected.maps.items():
-        for stat in maps:
-            np.testing.assert_allclose(values(result, stat, name), values(expected, stat, name), rtol=1e-5, atol=1e-6)
+from stpeb.cluster.runtime import task
 
 
 @pytest.fixture
@@ -90,15 +36,37 @@ def test_threads_and_clusters_give_the_same_maps(options):
     environment, threads = dict(os.environ), stpeb.fit(**options)
     assert_same(stpeb.fit(**options, workers=2), threads)
     assert dict(os.environ) == environment
-    group = {"effects": "pet.nii.gz", "variances": "pet.nii.gz", "method": "flame12", "samples": 100, "quiet": True}
     with open_runtime(2, None, None, False) as runtime:
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
         python = [process for process in processes if "chrom" not in process.name()]
         assert {c.laddr.ip for p in python for c in p.net_connections() if c.status == "LISTEN"} == {"127.0.0.1"}
         assert_same(stpeb.fit(**options, scheduler=runtime.client.scheduler.address), threads)
         assert all(runtime.client.run(lambda dask_worker: dask_worker.state.executed_count).values())
-        assert_same(*(stpeb.fit(**options, basis="global", client=client) for client in (None, runtime.client)))
-        assert_same(*(stpeb.group(**group, client=client) for client in (None, runtime.client)))
+
+
+def test_tasks_in_a_list_are_refused():
+    with pytest.raises(TypeError, match="in a list"):
+        task(np.concatenate, [task(np.ones, shape=2)])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_adaptive_cluster_starts_from_no_workers(options):
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
+        cluster.adapt(minimum=0, maximum=1, interval="200ms", wait_count=50)
+        assert not client.nthreads()
+        result = stpeb.fit(**options)
+        assert not stpeb.bids(gallery.write_bids(Path("raw"), 2), "out", report=False, quiet=True).failures
+    assert_same(result, stpeb.fit(**options))
+
+
+def test_a_script_needs_no_main_guard(study):
+    Path("script.py").write_text(
+        f"import stpeb\nprint('begun')\nstpeb.fit(**{study}, workers=1, out='out', report=False)"
+    )
+    run = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, timeout=200)
+    assert (run.returncode, run.stdout, run.stderr) == (0, "begun\n", "")
+    assert values(stpeb.load("out"), "ppm").max() > 0.95
 
 
 def test_no_graph_carries_a_large_array(rng):
@@ -114,12 +82,11 @@ def test_no_graph_carries_a_large_array(rng):
         assert stpeb.group(scans, client=runtime.client, **options).summary["contrasts"]["mean"]["converged"]
 
 
-@pytest.mark.parametrize("stage", ["local_modes", "score", "tile_posteriors"])
-def test_a_worker_killed_in_the_basis_the_em_or_the_reconstruction(options, tmp_path, stage):
+@pytest.mark.parametrize("stage", ["append", "of_block", "local_modes", "score", "tile_posteriors"])
+def test_a_worker_killed_in_any_stage(options, tmp_path, stage):
     with running_cluster(tmp_path) as cluster:
         workers = [cluster.worker(KILLER.format(stage, stage)) for _ in range(2)]
-        with Client(scheduler_file=cluster.file, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=60)
+        cluster.client(2).close()
         result = stpeb.fit(**options, scheduler=cluster.file)
         assert [worker.poll() for worker in workers].count(-9) == 1
     assert_same(result, stpeb.fit(**options))
