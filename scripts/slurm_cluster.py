@@ -2,7 +2,8 @@
 
 python scripts/slurm_cluster.py BIDS_DIR OUT_DIR --queue NAME --interface ib0 [--print]
 
-Needs dask-jobqueue, and this Python environment at the same path on the nodes. The data need not be there.
+Needs dask-jobqueue, and this Python environment at the same path on the nodes. If the nodes see the data and OUT_DIR
+too, they read, fit and write whole participants; otherwise this process reads and writes for them.
 The scheduler listens on --interface; anyone who can reach it can run code as you, unless Dask's TLS is set.
 """
 
@@ -21,14 +22,16 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--queue", required=True)
     parser.add_argument("--interface", required=True, help="the network that the nodes share")
     parser.add_argument("--nodes", type=int, default=4, help="the most jobs in the queue")
-    parser.add_argument("--jobs", type=int, default=4, help="participants to fit at once")
+    parser.add_argument("--jobs", type=int, help="participants to fit at once (default: one a core)")
+    parser.add_argument("--cores", type=int, default=8, help="for each job in the queue")
+    parser.add_argument("--memory", default="16GB", help="likewise")
     parser.add_argument("--print", action="store_true", help="show the job script, and submit nothing")
     given = parser.parse_args(arguments)
     with SLURMCluster(
         queue=given.queue,
-        cores=8,
-        processes=4,
-        memory="16GB",
+        cores=given.cores,
+        processes=max(given.cores // 2, 1),
+        memory=given.memory,
         walltime="02:00:00",
         interface=given.interface,
         job_script_prologue=["export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1"],
@@ -39,7 +42,7 @@ def main(arguments: list[str] | None = None) -> int:
         if given.print:
             print(cluster.job_script())
             return 0
-        cluster.adapt(minimum_jobs=1, maximum_jobs=given.nodes)
+        cluster.adapt(minimum_jobs=0, maximum_jobs=given.nodes)
         with Client(cluster) as client:
             failures = stpeb.bids(given.bids_dir, given.out, client=client, jobs=given.jobs).failures
             failures = failures or stpeb.bids(given.bids_dir, given.out, "group", client=client).failures

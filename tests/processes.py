@@ -30,6 +30,8 @@ threading.setprofile(watch)
 
 # Run by a worker that is to have a file system of its own.
 BLIND = "from stpeb.cluster.files import Sight\nSight.is_shared = lambda _: False"
+# One that stands for such a worker that joins late: it passes the client's first look, which is no task.
+LATE = f"import threading\n{BLIND.removesuffix('False')}threading.current_thread() is threading.main_thread()"
 
 
 class Cluster:

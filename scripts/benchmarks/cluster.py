@@ -49,7 +49,8 @@ def _cluster(folder: Path, workers: int) -> Iterator[Cluster]:
         "127.0.0.1:0",
         "--no-dashboard",
     ]
-    worker = ["--no-nanny", "--nthreads", "1", "--memory-limit", "10GB", "--preload", "stpeb.workflows.fit.command"]
+    local += ["--preload", "stpeb.workflows.fit.command"]  # as in a cluster that has been running for a while
+    worker = ["--no-nanny", "--nthreads", "1", "--memory-limit", "10GB"]
     roles = [("scheduler", ["--port", "0"]), *[("worker", worker)] * workers]
     commands = ([sys.executable, "-m", f"distributed.cli.dask_{role}", *local, *own] for role, own in roles)
     processes = [psutil.Popen(command, stderr=subprocess.DEVNULL) for command in commands]
@@ -136,10 +137,8 @@ def participants(folder: Path, repeats: int) -> None:
     with _cluster(folder, 2) as cluster:
         best = min(_bids(cluster, root, "--contrast", f"places={studies.LOCALIZER['places']}") for _ in range(repeats))
     print(f"  {best}")
-    rounds, directing = -(-_MANY_PARTICIPANTS // _MANY_WORKERS), best.client.cpu_s + best.scheduler_s
-    working, limit = rounds * best.workers_s / count, _MANY_PARTICIPANTS * directing / count
-    print(f"  projection, not measured: {_MANY_PARTICIPANTS:,} on {_MANY_WORKERS} workers take {working:.0f} s there;")
-    print(f"  directing them takes at most {limit:.0f} CPU s, if start-up is counted for every six")
+    working = -(-_MANY_PARTICIPANTS // _MANY_WORKERS) * best.workers_s / count
+    print(f"  projection, not measured: {_MANY_PARTICIPANTS:,} on {_MANY_WORKERS} workers take {working:.0f} s")
 
 
 def many(folder: Path, repeats: int) -> None:

@@ -82,11 +82,11 @@ def bids(root: Path, bold: Path, events: Path, count: int) -> Path:
     return root
 
 
-def small_run(folder: Path) -> tuple[Path, Path]:
+def small_run(folder: Path, seed: int = 0) -> tuple[Path, Path]:
     """80 scans of 12 × 12 × 8 voxels, and their events."""
     events = pd.DataFrame({"onset": np.arange(10, 140, 40), "duration": 20, "trial_type": "go"})
     events.to_csv(folder / "small.tsv", sep="\t", index=False)
-    series = np.random.default_rng(0).normal(1000, 10, (12, 12, 8, 80)).astype(np.float32)
+    series = np.random.default_rng(seed).normal(1000, 10, (12, 12, 8, 80)).astype(np.float32)
     series[4:8, 4:8, 3:5] += 20 * event_response(2.0 * np.arange(80), events[["onset", "duration"]].to_numpy())
     nib.save(nib.Nifti1Image(series, np.diag([3.0, 3, 3, 1])), folder / "small.nii.gz")
     return folder / "small.nii.gz", folder / "small.tsv"

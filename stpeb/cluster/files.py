@@ -2,8 +2,10 @@
 
 import os
 import shutil
+import socket
 import tempfile
 import uuid
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -16,7 +18,8 @@ from stpeb.cluster.runtime import Runtime, task
 from stpeb.core.locks import locked
 from stpeb.errors import Message, overheard, tell
 
-_PREFIX = ".stpeb-scratch-"
+# Only this machine's folders are ever taken for abandoned: some file systems' locks do not reach other machines.
+_PREFIX = f".stpeb-scratch-{zlib.crc32(os.fsencode(socket.gethostname())):08x}-"
 _T = TypeVar("_T")
 
 
@@ -72,10 +75,14 @@ class Files:
         return Files(Runtime(threads=self.runtime.threads))
 
     def sees(self, paths: Iterable[Path]) -> bool:
-        """Whether a worker has the folder and these files, which have absolute paths."""
+        """Whether the workers have the folder and these files, which have absolute paths."""
         if self.folder is None:
             return False
-        return self.runtime.gather([task(Sight.is_shared, self.runtime.put(Sight.of(self.folder, paths)))])[0]
+        sight, answers = Sight.of(self.folder, paths), {}
+        with suppress(OSError):  # a worker has died meanwhile
+            answers = self.runtime.client.run(Sight.is_shared, sight, on_error="ignore")
+        # Only a task makes an adaptive cluster start a worker.
+        return all(answers.values() or self.runtime.gather([task(Sight.is_shared, self.runtime.put(sight))]))
 
     def each(
         self,
@@ -130,8 +137,13 @@ def _scratch_folder(parent: Path) -> Iterator[Path]:
 
 @contextmanager
 def open_files(runtime: Runtime, beside_results: Path | None, or_temporary: bool = True) -> Iterator[Files]:
-    """Look for scratch space that the workers share: in the temporary folder, and then beside the results."""
-    parents = [Path(tempfile.gettempdir()) if or_temporary else None, beside_results]
+    """Look for scratch space that the workers share: beside the results, or in the temporary folder.
+
+    That comes first if the user has set it, or if the cluster is on loopback. Otherwise later workers may lack it.
+    """
+    parents = [beside_results, Path(tempfile.gettempdir()) if or_temporary else None]
+    if runtime.client and ("TMPDIR" in os.environ or "//127." in runtime.client.scheduler.address):
+        parents.reverse()
     for parent in filter(None, parents) if runtime.client else ():
         with ExitStack() as stack:
             files = Files(runtime)

@@ -16,11 +16,11 @@ import dask.threaded
 from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
-from dask.utils import funcname
+from dask.utils import funcname, key_split
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from stpeb.errors import MemoryLimitError
+from stpeb.errors import InputError, MemoryLimitError
 from stpeb.progress import progress_bar
 
 PIECE_BYTES = 1_000_000
@@ -132,13 +132,19 @@ class Runtime:
                 # Given its scheduler by name, Dask would spend a fifth of a second importing `distributed`.
                 get = dask.threaded.get if self.threads > 1 else dask.local.get_sync
                 return list(dask.compute(*tasks, scheduler=get, **options))
-            from distributed import as_completed
+            from distributed import KilledWorker, as_completed
 
             futures = self.client.compute(list(tasks))
             for _ in as_completed(futures, loop=self.client.loop):
                 bar.update()
             self.vet()
-            return self.client.gather(futures)
+            try:
+                return self.client.gather(futures)
+            except KilledWorker as error:
+                raise InputError(
+                    f"Each worker that took the task {key_split(error.task)} died, most likely for lack of memory. "
+                    "Give the workers more, or fewer threads."
+                ) from None
 
 
 def task(function: Any, *inputs: Any, **constants: Any) -> Delayed:

@@ -13,11 +13,14 @@ from stpeb.flame.quadrature import Mixture, Part, Span, integrate, nodes
 from stpeb.flame.sampler import sweeps
 
 _MARGIN_Z = 0.1  # twice the most by which quadrature is seen to err
+_LEAST_MARGIN_Z = 0.03  # likewise, if the first-level variances are known
 _CHAIN_VALUES = 40_000  # voxels × inputs sampled in step: with fewer, threads wait on each other for the GIL
 _FITTED_VOXELS = 100
 _KEPT_VALUES = 6_000_000
 _BATCHES = 20  # of sweeps, whose means give the Monte Carlo error
 _TAIL_SWEEPS = 100  # effective sweeps behind a tail's mass, under which the chain has seen too little of it
+_MIXING_SWEEPS = 300  # about how long a chain can take to pass between two explanations of an outlier
+_LARGEST_Z = 40.0
 _EVIDENCE = 3.0  # Monte Carlo errors by which a chain must differ from quadrature to move z
 
 
@@ -36,18 +39,42 @@ def posteriors(
     """Each contrast's posterior, and which voxels were sampled. A contrast has weights for each variance group."""
     fits, zs, chosen = {}, {}, np.full(len(voxels), chains.threshold_z is None)
     for name, weights in contrasts.items():
-        used = [k for k, c in enumerate(weights) if c.any()]
-        fits[name], zs[name] = integrate([parts[k] for k in used], [weights[k] for k in used])
+        fits[name], zs[name] = integrate(*_used(parts, weights))
         if chains.threshold_z is not None:
-            size = np.abs(zs[name]) if len(weights[0]) == 1 else zs[name]
-            chosen |= np.abs(size - chains.threshold_z) < _MARGIN_Z
+            chosen[_in_doubt(*_used(parts, weights), zs[name], chains.threshold_z)] = True
     width = sum((len(weights[0]) + 1) ** 2 // 2 + 1 for weights in contrasts.values()) * chains.samples
     size = max(1, min(_CHAIN_VALUES // sum(len(part.inputs.basis) for part in parts), _KEPT_VALUES // width))
     for at in np.array_split(np.flatnonzero(chosen), -(-chosen.sum() // size)) if chosen.any() else ():
-        for name, trace in _traces([part.subset(at) for part in parts], contrasts, chains, voxels[at]).items():
-            fit = fits[name]
-            (fit.mean[at], fit.scale[at], fit.dof[at]), zs[name][at] = trace.student(), trace.corrected(zs[name][at])
+        some = [part.subset(at) for part in parts]
+        for name, trace in _traces(some, contrasts, chains, voxels[at]).items():
+            fit, z = fits[name], zs[name][at]
+            fit.mean[at], fit.scale[at], fit.dof[at] = trace.student()
+            zs[name][at] = trace.corrected(z, _shift(*_used(some, contrasts[name]), z))
     return {name: with_z(fit, zs[name]) for name, fit in fits.items()}, chosen
+
+
+def _used(parts: Sequence[Part], weights: Sequence[np.ndarray]) -> tuple[list[Part], list[np.ndarray]]:
+    """The variance groups that a contrast uses, and its weights in them."""
+    used = [k for k, c in enumerate(weights) if c.any()]
+    return [parts[k] for k in used], [weights[k] for k in used]
+
+
+def _shift(parts: Sequence[Part], weights: Sequence[np.ndarray], z: np.ndarray) -> np.ndarray:
+    """How far the doubt about the first-level variances has moved quadrature's ``z``."""
+    _, if_known = integrate([part._replace(dof=None) for part in parts], weights)
+    return np.abs(z.clip(-_LARGEST_Z, _LARGEST_Z) - if_known.clip(-_LARGEST_Z, _LARGEST_Z))
+
+
+def _in_doubt(parts: Sequence[Part], weights: Sequence[np.ndarray], z: np.ndarray, threshold_z: float) -> np.ndarray:
+    """The voxels where quadrature's z could be on the wrong side of the threshold.
+
+    What it approximates is the doubt about the first-level variances, so all of the change that this makes to z
+    counts as a possible error.
+    """
+    gaps = np.abs((np.abs(z) if len(weights[0]) == 1 else z) - threshold_z)
+    if not len(near := np.flatnonzero(gaps < _MARGIN_Z)):
+        return near
+    return near[gaps[near] < _LEAST_MARGIN_Z + _shift([part.subset(near) for part in parts], weights, z[near])]
 
 
 class Trace:
@@ -75,16 +102,21 @@ class Trace:
                 fits.append(fit_mixture(self._means[some].T[0], self._covariances[some].T[0]))
         return Student(*map(np.concatenate, zip(*fits, strict=True)))
 
-    def corrected(self, z: np.ndarray) -> np.ndarray:
-        """Quadrature's z, moved towards the chain's where Monte Carlo error cannot explain their difference."""
+    def corrected(self, z: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray:
+        """Quadrature's z, moved towards the chain's where Monte Carlo error cannot explain their difference.
+
+        Outliers may be due to σ² or to their own variances. A chain passes slowly between the two, and one that has
+        stayed with either shows no error. So it may also be off by the ``shift`` that those variances make.
+        """
         samples, voxels, rows = self._means.shape
         covariances = self._covariances.T.reshape(rows, rows, voxels, samples)
         sign, tails = Mixture(np.full((1, samples), 1 / samples), self._means.T, covariances).tails()
         effective = tails.sum(axis=1) ** 2 / np.maximum((tails**2).sum(axis=1), 1e-200)
         batches = np.array([batch.mean(axis=1) for batch in np.array_split(tails, _BATCHES, axis=1)])
         margin = _EVIDENCE * batches.std(axis=0, ddof=1) / np.sqrt(_BATCHES)
-        bounds = (-special.ndtri((tails.mean(axis=1) + step).clip(0, 1)) for step in (margin, -margin))
-        return np.where(effective > _TAIL_SWEEPS, sign * np.clip(sign * z, *bounds), z)
+        low, high = (-special.ndtri((tails.mean(axis=1) + step).clip(0, 1)) for step in (margin, -margin))
+        unseen = _EVIDENCE * shift * np.sqrt(_MIXING_SWEEPS / samples)
+        return np.where(effective > _TAIL_SWEEPS, sign * np.clip(sign * z, low - unseen, high + unseen), z)
 
 
 def _traces(

@@ -44,9 +44,12 @@ class _Node:
         betas = fit.cov @ (inputs.basis.T * (fit.weights * null)[:, None])
         pulls = 2 * inputs.basis.T * (squared * null)[:, None] - gram @ betas
         unit = np.sqrt(np.mean(betas**2, axis=(1, 2), keepdims=True)) + 1e-150
-        rows = np.hstack([contrast @ betas, betas / unit, pulls * unit / total[:, None, None]])
+        # With one regressor the effect is a multiple of β, which saves a third of the matrix product.
+        self._multiple = (contrast * unit).swapaxes(0, 1).astype(np.float32) if contrast.shape[2] == 1 else None
+        effects = contrast @ betas if self._multiple is None else betas[:, :0]
+        rows = np.hstack([effects, betas / unit, pulls * unit / total[:, None, None]])
         self._rows = np.ascontiguousarray(rows.swapaxes(0, 1), np.float32)
-        self._ends = contrast.shape[1], contrast.shape[1] + contrast.shape[2]
+        self._ends = effects.shape[1], effects.shape[1] + contrast.shape[2]
         self._ratio = (total / np.maximum(trace, 1e-300)).clip(1e-20, 1e20).astype(np.float32)[:, None]
         covariance = np.einsum("vrp,vpq,vsq->rsv", contrast, fit.cov, contrast, optimize=True)[..., None]
         size = np.einsum("rrvf->vf", covariance)
@@ -58,7 +61,7 @@ class _Node:
         left = 1 - (betas[0] * pulls[0] if len(betas) == 1 else np.einsum("pvf,pvf->vf", betas, pulls))
         np.maximum(left, _LEAST_MISFIT, out=left)
         left *= self._ratio
-        return effects, left
+        return effects if self._multiple is None else self._multiple * betas, left
 
 
 def _ladder(inputs: Inputs, null: np.ndarray) -> list[np.ndarray]:

@@ -31,5 +31,5 @@ def save_image(image: Any, path: Path) -> None:
         return
     # No name or time goes in the file, so equal maps are equal files.
     with path.open("wb") as file, igzip.IGzipFile("", "wb", 1, file, mtime=0) as packed:
-        packed.write(image.to_bytes())
+        image.to_stream(packed)
     image.set_filename(str(path))

@@ -1,5 +1,6 @@
 """From a result's images to the arrays that its report draws."""
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from stpeb.report.page import render
 from stpeb.report.peaks import PeakValues, main_peaks
 from stpeb.workflows.result import Result, opened_mask
 
+_DRAWING = threading.Lock()  # matplotlib is not safe for threads, and a worker may have several participants
 _DRAWN = ("ppm", "postmean", "postsd", "z", "count", "between_variance")
 _AT_PEAKS = ("postmean", "postsd", "response", "responsevariance", "rowmean", "rowsd")
 
@@ -52,4 +54,5 @@ def report_of(result: Result) -> str:
             np.minimum(images["least_weight"], weights, out=images["least_weight"], where=weights > 0)
     maps = {name: _drawn(own) for name, own in result.maps.items()}
     peaks = {name: _at_peaks(result, name, scene) for name in result.maps}
-    return render(scene, maps, images, result._design, result.summary, peaks)
+    with _DRAWING:
+        return render(scene, maps, images, result._design, result.summary, peaks)

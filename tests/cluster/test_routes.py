@@ -11,7 +11,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from processes import BLIND, assert_same, running_cluster
+from processes import BLIND, LATE, assert_same, running_cluster
 
 import stpeb
 from stpeb.io.meshes import gifti
@@ -176,14 +176,14 @@ def bids_on_threads(inputs):
         return run_bids("threads")
 
 
-@pytest.mark.parametrize("blind", [0, 1, 2])
+@pytest.mark.parametrize("blind", ["none", "late", "all"])
 def test_workers_that_see_the_files_and_workers_that_do_not(tmp_path, bids_on_threads, blind):
     with running_cluster(tmp_path) as cluster:
-        for number in range(2):
-            cluster.worker(BLIND * (number < blind))
+        for preload in {"none": ("", ""), "late": ("", LATE), "all": (BLIND, BLIND)}[blind]:
+            cluster.worker(preload)
         with cluster.client(2) as client:
             found = run_bids(f"blind{blind}", client=client)
-            for command, keywords in (CASES["runs"], CASES["robust"]) if blind else ():
+            for command, keywords in (CASES["runs"], CASES["robust"]) if blind != "none" else ():
                 assert_same(*(getattr(stpeb, command)(**keywords, client=own, quiet=True) for own in (client, None)))
     assert list(found) == list(bids_on_threads)
     for name, path in found.items():

@@ -92,6 +92,13 @@ def test_a_worker_killed_in_any_stage(options, tmp_path, stage):
     assert_same(result, stpeb.fit(**options))
 
 
+def test_a_task_that_kills_every_worker_is_a_clear_error(options, tmp_path):
+    with running_cluster(tmp_path, DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES="0") as cluster:
+        cluster.worker(KILLER.format("local_modes", "once"))
+        with pytest.raises(InputError, match=r"Each worker that took the task .* died"):
+            stpeb.fit(**options, scheduler=cluster.file)
+
+
 def test_a_worker_that_joins_late_is_used_even_after_all_others_have_died(options, tmp_path):
     wait = "import os, time\nwhile not os.path.exists('killed-score'): time.sleep(0.05)"
     with running_cluster(tmp_path) as cluster:

@@ -10,8 +10,9 @@ from scipy import special, stats
 import stpeb
 from stpeb.core.probability import f_to_z, log_fdr, t_to_z
 from stpeb.flame.bidet import fit_student
-from stpeb.flame.integrated import Trace, own_effects
-from stpeb.flame.mixed import Inputs
+from stpeb.flame.integrated import Trace, _in_doubt, own_effects
+from stpeb.flame.mixed import Inputs, between_variance
+from stpeb.flame.quadrature import Part, integrate
 from stpeb.flame.random_field import cluster_log_p, kernel_fwhm
 from stpeb.flame.sampler import sweeps
 from stpeb.geometry.clusters import clusters
@@ -170,6 +171,29 @@ def test_quadrature_is_stable_where_two_inputs_share_a_regressor(rng, dof):
     suspects = study._replace(effects=study.effects[copies], variances=study.variances[copies])
     chains = flame_sets.chain_z(suspects, 20_000).reshape(len(worst), -1)
     assert_allclose(found[worst], chains.mean(axis=1), atol=0.05)
+
+
+@pytest.mark.parametrize("dof", [None, 3.0, 10.0])
+def test_the_hybrid_samples_wherever_quadrature_could_cross_the_threshold(rng, dof):
+    """With the threshold at each voxel's exact z, that voxel is among those in doubt."""
+    study = flame_sets.simulate(2, rng, 40)._replace(dof=dof)
+    study.effects[:] += 1.2 - study.effects.mean(axis=1, keepdims=True)
+    shape, mean = study.effects.shape, np.full((1, 1), study.effects.shape[1] ** -0.5)
+    inputs = Inputs(np.full((shape[1], 1), mean), study.effects, study.variances, np.ones(shape))
+    parts = [Part(inputs, dof and np.full(shape, dof), between_variance(inputs))]
+    _, z = integrate(parts, [mean])
+    doubted = [_in_doubt(parts, [mean], z, exact) for exact in flame_sets.quadrature_z(study)]
+    assert all(voxel in own for voxel, own in enumerate(doubted))
+    assert np.mean(list(map(len, doubted))) < len(z) / 2
+
+
+def test_chains_that_mix_slowly_do_not_overrule_quadrature(rng):
+    study = flame_sets.ladder(20, 4.0, rng, 9)
+    copies = np.repeat([0, 1], 150)
+    many = study._replace(effects=study.effects[copies], variances=study.variances[copies])
+    exact = flame_sets.quadrature_z(study._replace(effects=study.effects[:2], variances=study.variances[:2]))
+    assert np.abs(flame_sets.chain_z(many, 1000) - exact[copies]).max() > 0.3
+    assert_allclose(many.run("mcmc", samples=1000)["z"], exact[copies], atol=0.05)
 
 
 def test_a_chain_corrects_a_z_that_it_contradicts(rng):

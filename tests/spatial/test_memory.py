@@ -1,5 +1,6 @@
 import threading
 import time
+import weakref
 
 import dask
 import gallery
@@ -12,7 +13,10 @@ from hypothesis import strategies as st
 import stpeb
 from stpeb.cluster.runtime import Runtime, task
 from stpeb.geometry.volume import Volume
+from stpeb.spatial.model import Component
+from stpeb.spatial.solver.graph import ModeSpace, Reduction
 from stpeb.spatial.tilings.volume.tiling import VolumeTiling
+from stpeb.spatial.tilings.volume.windows import CubeWindows
 
 
 @given(st.integers(0, 99), st.integers(1, 300))
@@ -35,6 +39,25 @@ def test_neither_columns_nor_other_contrasts_change_the_maps(rng, monkeypatch):
     cut = stpeb.fit(scans, events=events, contrasts=["constant", "go"], quiet=True)
     for stat in ("postmean", "postsd"):
         np.testing.assert_allclose(values(cut, stat, "go"), values(whole, stat), atol=1e-4)
+
+
+def test_threads_let_blocks_go_as_they_move_through_the_brain(rng, monkeypatch):
+    alive, counts, blocks = weakref.WeakSet(), [], CubeWindows.blocks
+
+    def counted(*arguments):
+        alive.add(made := blocks(*arguments))
+        counts.append(len(alive))
+        return made
+
+    monkeypatch.setattr(CubeWindows, "blocks", counted)
+    grid = Volume(np.ones((3200, 4, 4), bool), (2, 2, 2))
+    runtime, sd = Runtime(threads=2), np.ones(grid.size)
+    space = ModeSpace(runtime, VolumeTiling(grid, (4, 4, 4), (0, 0, 0)), sd, (4, 4, 4), 2)
+    space.tiles_a_task = 16
+    reduction = Reduction(space, rng.standard_normal((1, grid.size)), sd, np.float32)
+    prior = (Component("flat", (4, 4, 4)),)
+    reduction.posterior({"flat": np.ones(grid.shape)}, prior, floor=1, counts=(2, 2, 1, 1), label="")
+    assert len(counts) == 50 and max(counts) <= 12
 
 
 @pytest.mark.parametrize(("limit", "most"), [(10**9, 2), (4 * 10**9, 4)])

@@ -39,8 +39,8 @@ def pool_variance(
 
     def candidates(variance: np.ndarray) -> np.ndarray:
         # Averaging logarithms keeps a vessel's huge variance from spilling over its neighbours.
-        log = np.log(np.maximum(variance, 1e-12))
-        return np.exp([log, *(pool(log) for pool in pools), np.full_like(log, log.mean())])
+        log = np.log(np.clip(variance, 1e-12, 1e30), dtype=np.float32)
+        return np.exp([log, *(pool(log) for pool in pools), np.full_like(log, log.mean(dtype=float))])
 
     rests = (dof * mean_square / unit - squares) / (dof - counts)
     pooled, without = stack_variances(candidates, mean_square / unit, rests, squares / counts / level)

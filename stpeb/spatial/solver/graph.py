@@ -44,6 +44,12 @@ def _prepared(tiling: Tiling, weights: Weights) -> Weights:
     return {name: tiling.prepared(image, image.dtype.type) for name, image in weights.items()}
 
 
+def _blocks(
+    layout: WindowLayout, basis: Basis, weights: Weights, components: Components, *_: Moments, tiles: np.ndarray
+) -> Any:
+    return layout.blocks(basis, weights, components, tiles)
+
+
 class ModeSpace:
     """The local modes of one brain, held by the workers."""
 
@@ -147,11 +153,14 @@ class Reduction:
         solve, data = partial(tile_posteriors, floor=floor, varied=varied, blended=blended), self.coefficients
         solved, parts = [], []
         for own, near in self._columns(layout):
-            runs, tasks = [near[run] for run in _runs(len(near), self.space.tiles_a_task)], []
-            blocks, firsts = [task(type(layout).blocks, *shared, tiles=run) for run in runs], [run[0] for run in runs]
+            runs = [near[run] for run in _runs(len(near), self.space.tiles_a_task)]
+            blocks, tasks, firsts = list[Delayed](), list[Delayed](), [run[0] for run in runs]
             for run in (own[run] for run in _runs(len(own), self.space.tiles_a_task)):
                 around = layout.windows[run]
                 used = np.unique(np.searchsorted(firsts, around[around < self.tiling.count], "right") - 1)
+                # Left to itself, Dask's threaded scheduler makes nearly all the blocks before it lets any go.
+                earlier = [] if runtime.client else tasks[: -2 * runtime.threads][-1:]
+                blocks += [task(_blocks, *shared, *earlier, tiles=new) for new in runs[len(blocks) : used.max() + 1]]
                 tasks.append(task(solve, self.basis, padded, data, shared_layout, run, *(blocks[k] for k in used)))
             solved.append(own)
             parts += runtime.gather(tasks, label)
