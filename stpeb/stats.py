@@ -1,4 +1,11 @@
-"""Tools for arrays beside `stpeb.reml` and `stpeb.peb`. ``docs/arrays.md`` has examples."""
+"""Tools for arrays beside `stpeb.reml` and `stpeb.peb`. ``docs/arrays.md`` has examples.
+
+The docstrings cite three papers:
+
+- Friston 2002: Friston et al., *Classical and Bayesian inference in neuroimaging: applications*.
+- Friston and Penny (2003), on posterior probability maps.
+- Penny and Friston (2003), *Hierarchical models*.
+"""
 
 from stpeb.hierarchy.classical import FTest, LeastSquares, TTest
 from stpeb.hierarchy.components import per_condition, per_parameter, per_subject, white_plus_ar1

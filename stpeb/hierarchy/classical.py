@@ -14,7 +14,23 @@ from stpeb.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class TTest:
-    """Numbers, or arrays over voxels. ``p`` is one-sided."""
+    """The t test of one contrast. Each field is a number, or an array (voxels,) where it differs between voxels.
+
+    Attributes
+    ----------
+    effect
+        The estimate of the contrast, in the units of the data per unit of the regressors.
+    variance
+        The variance of that estimate: its standard error, squared.
+    t
+        The effect over its standard error.
+    dof
+        The degrees of freedom, which need not be a whole number. They are infinite if no variance was estimated.
+    z
+        The standard normal score that has the same tail probability as t.
+    p
+        The one-sided p-value, small for a positive effect. It is not corrected for the number of voxels.
+    """
 
     effect: Any
     variance: Any
@@ -26,7 +42,19 @@ class TTest:
 
 @dataclass(frozen=True, eq=False)
 class FTest:
-    """``dof`` is (numerator, denominator)."""
+    """The F test of several contrasts together. ``f``, ``z`` and ``p`` are numbers, or arrays (voxels,).
+
+    Attributes
+    ----------
+    f
+        The mean square that the contrasts explain, over that of the errors.
+    dof
+        The degrees of freedom, as (numerator, denominator). They need not be whole numbers.
+    z
+        The standard normal score that has the same upper tail probability as F.
+    p
+        That probability. It is not corrected for the number of voxels.
+    """
 
     f: Any
     dof: tuple[float, float]
@@ -50,21 +78,45 @@ def whitener(covariance: Any, size: int) -> np.ndarray:
 
 
 class LeastSquares:
-    """A general linear model whose errors have a ``covariance`` that is known up to scale.
+    """Fit a general linear model whose errors have a covariance that is known up to scale.
+
+    The model is y = Xβ + ε, with Cov ε = σ²V. Each voxel has its own β and σ², and all share V. Data and design are
+    multiplied by a matrix S, and then fitted by least squares (Friston 2002 eq. 3 to 5).
 
     Parameters
     ----------
-    y : (observations,) or (observations, voxels)
-    design : (observations, regressors), of any rank
-    covariance : such as `RemlFit.covariance`. By default the errors are white.
-    estimator : ``"gauss-markov"`` whitens; ``"ols"`` does not; a matrix S filters both sides, as in
-        Worsley and Friston (1995). Each is tested with the variance that ``covariance`` implies for it.
+    y
+        The data, (observations,) or (observations, voxels).
+    design
+        X, (observations, regressors), of any rank.
+    covariance
+        V: an (observations, observations) matrix such as `stpeb.RemlFit.covariance`, or a vector of variances. By
+        default the errors are white.
+    estimator
+        The choice of S. ``"gauss-markov"``, the default, whitens, which gives the most precise estimates. ``"ols"``
+        leaves the data as they are. A matrix with a column for each observation is used as a filter, as in Worsley
+        and Friston (1995). Each is tested with the variance that ``covariance`` implies for it.
 
     Attributes
     ----------
-    coefficients : (regressors,) or (regressors, voxels)
-    error_variance : the scale of ``covariance``
-    dof : Satterthwaite's effective degrees of freedom
+    coefficients
+        The estimate of β, (regressors,) or (regressors, voxels). If the design lacks rank, it is one of many that
+        fit equally well.
+    error_variance
+        The estimate of σ², the scale of ``covariance``: a number, or (voxels,).
+    dof
+        Satterthwaite's effective degrees of freedom (eq. 5).
+
+    Examples
+    --------
+    Three scans of a task, and three of rest:
+
+    >>> import numpy as np
+    >>> from stpeb import stats
+    >>> design = np.c_[[1, 1, 1, 0, 0, 0], np.ones(6)]
+    >>> test = stats.LeastSquares([5.0, 6.0, 7.0, 1.0, 2.0, 3.0], design).t([1, 0])
+    >>> print(f"effect {test.effect:.1f}, t({test.dof:.0f}) = {test.t:.2f}, p = {test.p:.3f}")
+    effect 4.0, t(4) = 4.90, p = 0.004
     """
 
     def __init__(self, y: Any, design: Any, *, covariance: Any = None, estimator: Any = "gauss-markov") -> None:
@@ -72,7 +124,7 @@ class LeastSquares:
         matrix, size = columns(design, "design", len(data)), len(data)
         v = covariance_matrix(1.0 if covariance is None else covariance, "covariance", size).toarray()
         if not isinstance(estimator, str):
-            s = columns(np.transpose(estimator), "The filter's transpose", size).T
+            s = columns(np.transpose(estimator), "The transpose of estimator", size).T
         elif estimator in ("gauss-markov", "ols"):
             s = np.eye(size) if estimator == "ols" else whitener(v, size)
         else:
@@ -93,11 +145,37 @@ class LeastSquares:
         return self._model.estimators(rows)
 
     def t(self, contrast: Any) -> TTest:
+        """Test whether a contrast of the coefficients is above 0 (Friston 2002 eq. 5).
+
+        Parameters
+        ----------
+        contrast
+            One weight a regressor, (regressors,). The design must be able to estimate it.
+
+        Returns
+        -------
+        TTest
+            The effect and its test, in each voxel.
+        """
         (weights,) = self._estimators(np.ravel(contrast))
         return t_test(weights @ self._data, self.error_variance * (weights @ self._v @ weights), self.dof)
 
     def f(self, contrasts: Any) -> FTest:
-        """The extra sum of squares of the rows of ``contrasts``, with Satterthwaite's correction on both sides."""
+        """Test whether any of several contrasts differs from 0, by the extra sum of squares that they explain.
+
+        Both numerator and denominator have Satterthwaite's correction to their degrees of freedom.
+
+        Parameters
+        ----------
+        contrasts
+            One contrast a row, (contrasts, regressors). The design must be able to estimate each, but they need not
+            be independent. A vector is one contrast, and gives the two-sided form of `t`.
+
+        Returns
+        -------
+        FTest
+            The test in each voxel.
+        """
         basis = Decomposition(self._estimators(contrasts).T).basis
         seen = basis.T @ self._v @ basis
         top = float(seen.trace() ** 2 / np.vdot(seen, seen))

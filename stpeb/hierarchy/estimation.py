@@ -10,7 +10,7 @@ from scipy import sparse
 from stpeb.core.arrays import is_semidefinite
 from stpeb.core.scoring import Estimate, Score, fisher_scoring, unit_diagonal
 from stpeb.errors import InputError
-from stpeb.hierarchy.levels import Errors
+from stpeb.hierarchy.levels import Errors, component_name, keyword_name
 from stpeb.hierarchy.model import Collapsed
 
 _BARRIERS = 10.0 ** -np.arange(1, 6)  # below 1, or the barrier would outweigh the likelihood
@@ -27,8 +27,8 @@ def maximise(model: Collapsed, residuals: np.ndarray, max_iterations: int) -> Es
         first = model.score(start, samples, draws)
     except np.linalg.LinAlgError:
         raise InputError(
-            "Level 1's components leave some observations without variance. Add one that covers them, such as "
-            "the identity."
+            f"{keyword_name(model.levels[0].name, 'components')} leave some observations without variance. "
+            "Add one that covers them, such as the identity."
         ) from None
     if not len(start):
         return Estimate(start, first, (first.log_likelihood,), True)
@@ -65,16 +65,13 @@ def _start(model: Collapsed, variance: float) -> np.ndarray:
 
 
 def _require_distinct(model: Collapsed, information: np.ndarray, start: np.ndarray) -> None:
-    names = [
-        f"level {number}, component {k + 1}"
-        for number, level in enumerate(model.levels, 1)
-        for k in range(len(level.components))
-    ]
+    names = [component_name(level.name, k + 1) for level in model.levels for k in range(len(level.components))]
     empty = (information.diagonal() <= 0) | ((start > 0) & (information.diagonal() * start**2 < 1e-12))
     if empty.any():
+        top = "the top level's parameters" if model.levels[0].name else "the columns of design"
         raise InputError(
-            f"{names[empty.argmax()].capitalize()} cannot be estimated: it is zero, or the top "
-            "level's parameters absorb all that it describes. Remove it."
+            f"{names[empty.argmax()].capitalize()} cannot be estimated: it is zero, or {top} "
+            "absorb all that it describes. Remove it."
         )
     values, vectors = np.linalg.eigh(unit_diagonal(information)[0])
     if values[0] < 1e-10:

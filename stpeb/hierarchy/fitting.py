@@ -12,7 +12,7 @@ from stpeb.core.arrays import columns, contrast_rows, covariance_matrix, real_ar
 from stpeb.core.decomposition import Decomposition
 from stpeb.core.probability import exceedance
 from stpeb.core.scoring import Estimate
-from stpeb.errors import InputError
+from stpeb.errors import InputError, counted
 from stpeb.hierarchy.classical import TTest, t_test
 from stpeb.hierarchy.doubt import hyperparameter_draws
 from stpeb.hierarchy.estimation import maximise
@@ -27,10 +27,21 @@ class RemlFit:
 
     Attributes
     ----------
-    hyperparameters, standard_errors : (components,)
-    information : (components, components), Fisher's
-    covariance : (observations, observations), of the errors; sparse if any component was
-    log_evidence : the restricted log likelihood, summed over voxels
+    hyperparameters, standard_errors
+        The weight h of each covariance component, and its standard error, both (components,). If the components
+        have no units, these are in the units of y, squared.
+    information
+        Fisher's information about the hyperparameters, (components, components). Its inverse is their covariance.
+    covariance
+        The errors' covariance Σ hQ, (observations, observations). It is sparse if any component was. Pass it to
+        `stpeb.stats.LeastSquares` for t and F tests.
+    log_evidence
+        The restricted log likelihood at the estimate, summed over voxels. It can compare sets of components on the
+        same data and design.
+    converged
+        Whether the maximum was reached. If not, a `ConvergenceWarning` has been given.
+    iterations
+        The number of Fisher-scoring steps taken.
     """
 
     hyperparameters: np.ndarray
@@ -65,23 +76,44 @@ def _residuals(flat: Decomposition, data: np.ndarray) -> np.ndarray:
 def reml(
     y: Any, design: Any, components: Sequence[Any], *, signed: Sequence[bool] | None = None, max_iterations: int = 200
 ) -> RemlFit:
-    """Estimate h in y = ``design`` @ β + ε, Cov ε = Σ h·``components``, by restricted maximum likelihood.
+    """Estimate the covariance of a general linear model's errors, by restricted maximum likelihood (ReML).
+
+    The model is y = Xβ + ε, with Cov ε = h₁Q₁ + h₂Q₂ + ... You give the components Q, and ReML finds their weights
+    h, the hyperparameters. Unlike the covariance of the residuals, it allows for what fitting β takes out of the
+    errors (Friston 2002 section 1).
 
     Parameters
     ----------
-    y : (observations,) or (observations, voxels). Voxels share one set of hyperparameters.
-    design : (observations, regressors), of any rank, or None
-    components, signed : as for `Level`
+    y
+        The data, (observations,) or (observations, voxels). Each voxel has its own β, but all share one set of
+        hyperparameters, so scale them first if their variances differ much.
+    design
+        X, (observations, regressors), of any rank. With None, y is taken to have a mean of 0.
+    components
+        A list of the Q, each a symmetric (observations, observations) matrix, dense or sparse.
+        `stpeb.stats.white_plus_ar1` makes the usual pair for fMRI.
+    signed
+        For each component, whether its h may be negative. By default it may only if the component is not a
+        covariance itself, such as one with a zero diagonal. The others are held at 0 or above.
+    max_iterations
+        The most Fisher-scoring steps to take, 200 by default. A fit that needs more gives a `ConvergenceWarning`.
+
+    Returns
+    -------
+    RemlFit
+        The hyperparameters, their standard errors, and the covariance that they add up to.
 
     Examples
     --------
+    With a constant and white errors, ReML gives the sample variance, with n − 1 as its divisor:
+
     >>> import numpy as np, stpeb
     >>> stpeb.reml([1.0, 2.0, 3.0, 6.0], np.ones(4), [np.eye(4)]).hyperparameters.round(3)
     array([4.667])
     """
     data = columns(y, "y")
     level = Level(np.zeros(len(data)) if design is None else design, components, signed=signed)
-    (matrix,), (errors,) = check_levels([level], len(data))
+    (matrix,), (errors,) = check_levels([level], len(data), named=False)
     flat, gain = _flat(matrix.toarray())
     estimate = maximise(Collapsed([errors], flat.basis), _residuals(flat, data), max_iterations)
     covariance = errors.covariance(estimate.values)
@@ -98,14 +130,29 @@ def reml(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PebFit:
-    """The result of `peb`. Lists have one entry a level, the data's level first.
+    """The result of `peb`.
+
+    Each list has one entry a level, the data's level first. In a study of subjects from one population,
+    ``mean[0]`` holds the subjects' effects and ``mean[1]`` the population's; ``hyperparameters[0]`` describes the
+    errors within subjects, and ``hyperparameters[1]`` the differences between them.
 
     Attributes
     ----------
-    hyperparameters, standard_errors : (components,)
-    mean : E[θ | y], (parameters,) or (parameters, voxels)
-    cov : Cov[θ | y] with the hyperparameters taken as known, (parameters, parameters)
-    log_evidence : summed over voxels; with a flat prior, the restricted log likelihood
+    hyperparameters, standard_errors
+        For each level, the weight h of each covariance component and its standard error, both (components,).
+    mean
+        For each level, the posterior mean E[θ | y] of its parameters, which are the columns of its design. It is
+        (parameters,), or (parameters, voxels) if y had voxels.
+    cov
+        For each level, the posterior covariance Cov[θ | y], (parameters, parameters), the same in all voxels. It
+        takes the hyperparameters as known; `kass_steffey` does not.
+    log_evidence
+        log p(y) at the estimated hyperparameters, summed over voxels. With a flat prior at the top, it is the
+        restricted log likelihood.
+    converged
+        Whether the maximum was reached. If not, a `ConvergenceWarning` has been given.
+    iterations
+        The number of Fisher-scoring steps taken.
     """
 
     hyperparameters: list[np.ndarray]
@@ -126,11 +173,22 @@ class PebFit:
 
     @property
     def hyperparameter_cov(self) -> np.ndarray:
-        """The inverse information of all levels' hyperparameters, in order."""
+        """The covariance of all levels' hyperparameters, level 1's first: the inverse of their Fisher information."""
         return self._estimate.covariance
 
     def kass_steffey(self, voxel: int = 0) -> list[np.ndarray]:
-        """`cov`, widened for the uncertainty of the hyperparameters (Friston 2002 eq. 20)."""
+        """`cov`, widened for the uncertainty of the hyperparameters (Friston 2002 eq. 20).
+
+        Parameters
+        ----------
+        voxel
+            The column of y, counted from 0; by default the first. The widening depends on the voxel's own data.
+
+        Returns
+        -------
+        list of arrays
+            For each level, a covariance of shape (parameters, parameters).
+        """
         if not len(self._estimate.values):
             return self.cov
         slopes, doubt = self._conditional.slopes(self._data[:, voxel]), self.hyperparameter_cov
@@ -141,10 +199,27 @@ class PebFit:
         return hyperparameter_draws(self._conditional.model, self._estimate, self._data.shape[1])
 
     def ppm(self, contrast: Any, gamma: float = 0.0, *, level: int = 1, known_variances: bool = False) -> np.ndarray:
-        """P(contrast @ θ > γ | y) for each row of ``contrast``, such as one a subject. Levels count from 1.
+        """The posterior probability that a contrast exceeds a size γ: P(contrast @ θ > γ | y).
 
-        It is averaged over the hyperparameters' posterior. With ``known_variances`` they are taken to be at their
-        estimates instead, as in eq. 7 of the paper; with few subjects that is too confident.
+        Parameters
+        ----------
+        contrast
+            Weights on the level's parameters, (parameters,). Several contrasts, such as one a subject, are the rows
+            of a (contrasts, parameters) matrix, and each gets its own probability.
+        gamma
+            The size γ to exceed, in the units of the contrast; 0 by default.
+        level
+            The level whose parameters are meant, counted from 1. The default is 1, the data's level.
+        known_variances
+            By default the probability is averaged over the hyperparameters' posterior, approximated by a fixed set
+            of draws. True takes them to be at their estimates instead, as in Friston 2002 eq. 7. That is quicker,
+            but with few subjects too confident.
+
+        Returns
+        -------
+        array
+            Probabilities, (contrasts, voxels). The first axis is absent if ``contrast`` is a vector, and the second
+            if y was.
         """
         if level not in range(1, len(self.cov) + 1):
             raise InputError(f"level is {level!r}. Give 1 to {len(self.cov)}.")
@@ -161,9 +236,23 @@ class PebFit:
         return chance if np.ndim(contrast) == 2 else chance[0]
 
     def t(self, contrast: Any, *, effects: str = "random") -> TTest:
-        """The classical test of a top-level contrast, on Satterthwaite's degrees of freedom.
+        """The classical t test of a top-level contrast, on Satterthwaite's degrees of freedom.
 
-        With ``effects="fixed"`` only the first level's error counts, so the test is about these subjects alone.
+        The top level's prior must be flat, so `peb` must have been given no ``prior_cov``.
+
+        Parameters
+        ----------
+        contrast
+            Weights on the top level's parameters, (parameters,).
+        effects
+            With ``"random"``, the default, every level's error counts, and the test is about the population
+            (Friston 2002 eq. 9). With ``"fixed"`` only the first level's error counts, so the test is about these
+            subjects alone (compare eq. 10).
+
+        Returns
+        -------
+        stpeb.stats.TTest
+            Its ``variance`` and ``dof`` are single numbers, because voxels share the hyperparameters.
         """
         model, values = self._conditional.model, self._estimate.values
         if effects not in ("random", "fixed"):
@@ -184,21 +273,47 @@ class PebFit:
 def peb(
     y: Any, levels: Sequence[Level], *, prior_mean: Any = None, prior_cov: Any = None, max_iterations: int = 200
 ) -> PebFit:
-    """Parametric empirical Bayes for y = X₁θ₁ + ε₁, θ₁ = X₂θ₂ + ε₂, ... (Friston 2002 section 2).
+    """Fit a hierarchical linear model by parametric empirical Bayes (PEB; Friston 2002 section 2).
+
+    The model is y = X₁θ₁ + ε₁, θ₁ = X₂θ₂ + ε₂, and so on: each level is a general linear model of the parameters of
+    the level below, and so acts as their prior. The covariances of all the ε are estimated together by ReML, and
+    give the posterior of each θ.
 
     Parameters
     ----------
-    y : (observations,) or (observations, voxels). Voxels share one set of hyperparameters.
-    levels : the data's level first
-    prior_mean, prior_cov : a known prior for the top level's parameters. By default it is flat.
+    y
+        The data, (observations,) or (observations, voxels), with all subjects' scans end to end. Each voxel has its
+        own parameters, but all share one set of hyperparameters.
+    levels
+        A list of `Level`, the data's level first. The first design has a row for each observation, and each later
+        one has a row for each column of the design before it.
+    prior_mean
+        The mean of a known prior on the top level's parameters: (parameters,), or one number for all. It needs
+        ``prior_cov``, and is 0 by default.
+    prior_cov
+        That prior's covariance: a (parameters, parameters) matrix, a vector of variances, or one variance for all.
+        By default the prior is flat, and the data must then be able to tell the top level's parameters apart.
+    max_iterations
+        The most Fisher-scoring steps in a search for the maximum, 200 by default. A fit that needs more gives a
+        `ConvergenceWarning`.
+
+    Returns
+    -------
+    PebFit
+        Each level's hyperparameters and posterior, with methods for posterior probabilities and t tests.
 
     Examples
     --------
+    Three subjects have two scans each. Their own means are 2, 5 and 8, which PEB shrinks towards the group's:
+
     >>> import numpy as np, stpeb
     >>> subjects = stpeb.Level(np.kron(np.eye(3), np.ones((2, 1))), [np.eye(6)])
-    >>> fit = stpeb.peb([1.0, 3.0, 4.0, 6.0, 7.0, 9.0], [subjects, stpeb.Level(np.ones(3), [np.eye(3)])])
+    >>> population = stpeb.Level(np.ones(3), [np.eye(3)])
+    >>> fit = stpeb.peb([1.0, 3.0, 4.0, 6.0, 7.0, 9.0], [subjects, population])
     >>> fit.mean[0].round(2)
     array([2.33, 5.  , 7.67])
+    >>> print(f"{fit.t([1]).t:.2f} on {fit.t([1]).dof:.0f} degrees of freedom")
+    2.89 on 2 degrees of freedom
     """
     data = columns(y, "y")
     designs, errors = check_levels(levels, len(data))
@@ -209,8 +324,9 @@ def peb(
             raise InputError("prior_mean needs prior_cov. Give both, or neither for a flat prior.")
         flat, gain = _flat(path.toarray())
         if flat.rank < path.shape[1]:
+            parameters = "one parameter has" if path.shape[1] == 1 else f"{path.shape[1]} parameters have"
             raise InputError(
-                f"Level {len(levels)}'s {path.shape[1]} parameters have only {flat.rank} distinct effects on y. "
+                f"Level {len(levels)}'s {parameters} only {counted(flat.rank, 'distinct effect')} on y. "
                 "Remove the redundant columns, or give prior_cov."
             )
         top = flat.estimators(np.eye(flat.rank)) @ flat.basis

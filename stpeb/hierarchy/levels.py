@@ -8,20 +8,37 @@ import numpy as np
 from scipy import sparse
 
 from stpeb.core.arrays import covariance_matrix, is_semidefinite, sparse_matrix, symmetric_matrix
-from stpeb.errors import InputError
+from stpeb.errors import InputError, counted
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """One line of the hierarchy: what lies below = ``design`` @ θ + ε, with Cov ε = ``known`` + Σ h·``components``.
+    """One level of a hierarchical model, for `peb`.
+
+    It says that what lies below it equals Xθ + ε, with Cov ε = ``known`` + h₁Q₁ + h₂Q₂ + ... Below the first level
+    lie the data, and below any other the parameters of the level before. The weights h are the hyperparameters that
+    `peb` estimates (Friston 2002 eq. 6).
 
     Parameters
     ----------
-    design : (rows, parameters), dense or sparse
-    components : symmetric (rows, rows) matrices, dense or sparse
-    known : a covariance, or a vector of variances, that is not estimated
-    signed : for each component, whether its h may be negative. By default only those may that are not
-        covariances themselves, such as one with a zero diagonal.
+    design
+        X, (rows, parameters), dense or sparse, with a row for each value that lies below. A vector is one column.
+    components
+        A list of the Q, each a symmetric (rows, rows) matrix, dense or sparse. `stpeb.stats` has functions that
+        make the usual ones. By default there are none, and no variance is estimated at this level.
+    known
+        A part of the covariance that is not estimated, such as the variances of first-level effects: a (rows, rows)
+        matrix, a vector of variances, or one variance for all rows. By default it is 0.
+    signed
+        For each component, whether its h may be negative. By default it may only if the component is not a
+        covariance itself, such as one with a zero diagonal. The others are held at 0 or above.
+
+    Examples
+    --------
+    Five subjects' effects scatter about one population mean, with one variance:
+
+    >>> import numpy as np, stpeb
+    >>> population = stpeb.Level(np.ones(5), [np.eye(5)])
     """
 
     design: Any
@@ -33,12 +50,16 @@ class Level:
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """One level's errors. ``path`` (observations, errors) carries them to the data."""
+    """One level's errors. ``path`` (observations, errors) carries them to the data.
+
+    ``name``, such as "level 2", is for messages. It is empty if the caller stated no levels, as with `reml`.
+    """
 
     path: sparse.csr_array
     components: list[sparse.coo_array]
     known: sparse.coo_array
     signed: np.ndarray
+    name: str = ""
 
     def covariance(self, values: np.ndarray) -> sparse.csr_array:
         parts, weights = [self.known, *self.components], np.r_[1, values]
@@ -50,18 +71,33 @@ class Errors:
         return (self.path @ matrix @ self.path.T).tocoo()
 
 
-def check_levels(levels: Sequence[Level], observations: int) -> tuple[list[sparse.csr_array], list[Errors]]:
-    """Each level's design and errors."""
+def keyword_name(level: str, keyword: str) -> str:
+    """For a message: "Level 2's design", or just "design" if the level has no name."""
+    return f"{level.capitalize()}'s {keyword}" if level else keyword
+
+
+def component_name(level: str, number: int) -> str:
+    """For a message: "level 2, component 1", or just "component 1" if the level has no name."""
+    return f"{level}, component {number}" if level else f"component {number}"
+
+
+def check_levels(
+    levels: Sequence[Level], observations: int, *, named: bool = True
+) -> tuple[list[sparse.csr_array], list[Errors]]:
+    """Each level's design and errors. Messages say which level they mean only if the levels are ``named``."""
     if not isinstance(levels, Sequence) or not levels or not all(isinstance(level, Level) for level in levels):
         raise InputError("levels must be a list of stpeb.Level(design, [components]), the data's level first.")
     designs, errors, path = [], [], sparse.eye_array(observations, format="csr")
     for number, level in enumerate(levels, 1):
-        design, rows = sparse_matrix(level.design, f"Level {number}'s design").tocsr(), path.shape[1]
+        name = f"level {number}" if named else ""
+        design, rows = sparse_matrix(level.design, keyword_name(name, "design")).tocsr(), path.shape[1]
         if design.shape[0] != rows:
-            below = f"y has {rows}" if number == 1 else f"level {number - 1}'s design has {rows} columns"
-            raise InputError(f"Level {number}'s design has {design.shape[0]} rows, but {below}. Make them agree.")
+            below = f"y has {rows:,}" if number == 1 else f"level {number - 1}'s design has {counted(rows, 'column')}"
+            raise InputError(
+                f"{keyword_name(name, 'design')} has {counted(design.shape[0], 'row')}, but {below}. Make them agree."
+            )
         designs.append(design)
-        errors.append(_errors(level, f"Level {number}", path))
+        errors.append(_errors(level, name, path))
         path = path @ design
     return designs, errors
 
@@ -69,10 +105,14 @@ def check_levels(levels: Sequence[Level], observations: int) -> tuple[list[spars
 def _errors(level: Level, name: str, path: sparse.csr_array) -> Errors:
     rows = path.shape[1]
     if sparse.issparse(level.components) or getattr(level.components, "ndim", 3) != 3:
-        raise InputError(f"{name}'s components must be a list of matrices. Write [Q] for one.")
-    components = [symmetric_matrix(q, f"{name}, component {k}", rows) for k, q in enumerate(level.components, 1)]
-    known = covariance_matrix(0.0 if level.known is None else level.known, f"{name}'s known covariance", rows)
+        raise InputError(f"{keyword_name(name, 'components')} must be a list of matrices. Write [Q] for one.")
+    components = [
+        symmetric_matrix(q, component_name(name, k).capitalize(), rows) for k, q in enumerate(level.components, 1)
+    ]
+    known = covariance_matrix(0.0 if level.known is None else level.known, keyword_name(name, "known"), rows)
     signed = [not is_semidefinite(q) for q in components] if level.signed is None else level.signed
     if np.shape(signed) != (len(components),):
-        raise InputError(f"{name}'s signed must have {len(components)} flags. Give one a component.")
-    return Errors(path, components, known, np.array(signed, bool))
+        raise InputError(
+            f"{keyword_name(name, 'signed')} must have {counted(len(components), 'flag')}. Give one a component."
+        )
+    return Errors(path, components, known, np.array(signed, bool), name)

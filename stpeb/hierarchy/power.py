@@ -7,7 +7,7 @@ from scipy import special
 
 from stpeb.core.arrays import columns, contrast_rows, covariance_matrix, real_array
 from stpeb.core.decomposition import Decomposition
-from stpeb.errors import InputError
+from stpeb.errors import InputError, counted
 from stpeb.hierarchy.classical import whitener
 
 
@@ -20,14 +20,47 @@ def _probability(name: str, value: float) -> float:
 def bayesian_rates(
     design: Any, covariance: Any, prior_cov: Any, contrast: Any, effect: Any, gamma: Any, confidence: float = 0.95
 ) -> tuple[Any, Any]:
-    """The sensitivity and the specificity of declaring contrast @ θ > γ with this confidence (eq. 11).
+    """The sensitivity and specificity of a thresholded posterior probability (Friston 2002 eq. 11).
+
+    The model is y = Xθ + ε, with known variances. A voxel is declared active if P(contrast @ θ > γ | y) exceeds
+    ``confidence``.
 
     Parameters
     ----------
-    design : (scans, parameters)
-    covariance, prior_cov : of the errors, and of θ about a prior mean of 0; matrices or variances
-    effect : the true θ when active, (parameters,) or (cases, parameters); when inactive it is 0
-    gamma : a number or an array
+    design
+        X, (scans, parameters).
+    covariance
+        The errors' covariance, in the units of the data, squared: a (scans, scans) matrix, a vector of variances,
+        or one variance for all.
+    prior_cov
+        The prior covariance of θ about a mean of 0: a (parameters, parameters) matrix, a vector of variances, or
+        one variance for all.
+    contrast
+        Weights on the parameters, (parameters,).
+    effect
+        The true θ of an active voxel, (parameters,), or (cases, parameters) to try several. That of an inactive
+        voxel is 0.
+    gamma
+        The size γ to exceed, in the units of the contrast: a number, or an array that broadcasts against (cases,).
+    confidence
+        The posterior probability that declares a voxel active; 0.95 by default.
+
+    Returns
+    -------
+    sensitivity
+        The chance that an active voxel is declared active, for each case and γ.
+    specificity
+        The chance that an inactive voxel is not, for each γ.
+
+    Examples
+    --------
+    An effect of 1 in 20 scans, where the errors and the prior both have a variance of 1:
+
+    >>> import numpy as np
+    >>> from stpeb import stats
+    >>> sensitivity, specificity = stats.bayesian_rates(np.ones(20), 1.0, 1.0, [1], effect=[1.0], gamma=0.3)
+    >>> print(f"{sensitivity:.2f} {specificity:.3f}")
+    0.92 0.999
     """
     x = columns(design, "design")
     x, (row,) = whitener(covariance, len(x)) @ x, contrast_rows(np.ravel(contrast), x.shape[1])
@@ -35,7 +68,7 @@ def bayesian_rates(
     posterior = prior @ np.linalg.inv(x.T @ x @ prior + np.eye(len(row)))
     weights = x @ posterior @ row
     if truth.shape[-1] != len(row) or not weights.any():
-        raise InputError(f"Give effect {len(row)} values a case, and the contrast some prior variance.")
+        raise InputError(f"Give effect {counted(len(row), 'value')} a case, and contrast some variance in prior_cov.")
     needed = np.asarray(gamma) + special.ndtri(_probability("confidence", confidence)) * np.sqrt(row @ posterior @ row)
     spread = np.linalg.norm(weights)
     return special.ndtr((truth @ x.T @ weights - needed) / spread), special.ndtr(needed / spread)
@@ -52,13 +85,44 @@ def group_power(
     alpha: float = 0.001,
     known_variance: bool = False,
 ) -> Any:
-    """The chance that a one-sided random-effects test finds a population ``effect`` of the contrast.
+    """The chance that a one-sided random-effects test finds a population effect.
 
-    ``design`` (scans, parameters) and ``covariance`` are one subject's, so fewer rows mean fewer scans.
-    ``between_cov`` is that of the parameters over subjects. ``effect`` and ``subjects`` may be arrays.
+    All subjects have the same design and error covariance. The test is t on subjects − 1 degrees of freedom, so this
+    is Friston 2002 eq. 12 with the non-central t.
 
-    The test is t on subjects − 1 degrees of freedom, so this is eq. 12 with the non-central t. With
-    ``known_variance`` it is z, which is kinder to small groups.
+    Parameters
+    ----------
+    design
+        One subject's design, (scans, parameters). Fewer rows mean fewer scans.
+    covariance
+        The covariance of one subject's errors, in the units of the data, squared: a (scans, scans) matrix, a vector
+        of variances, or one variance for all.
+    between_cov
+        The covariance of the true parameters over subjects: a (parameters, parameters) matrix, a vector of
+        variances, or one variance for all.
+    contrast
+        Weights on the parameters, (parameters,). One subject's design must be able to estimate it.
+    effect
+        The contrast's true value in the population: a number or an array.
+    subjects
+        The number of subjects, 2 or more: a number, or an array that broadcasts against ``effect``.
+    alpha
+        The test's one-sided false positive rate; 0.001 by default.
+    known_variance
+        Use a z test instead of the default t, as if the variances were known. That is kinder to small groups.
+
+    Returns
+    -------
+    number or array
+        The power, from 0 to 1, in the shape of ``effect`` and ``subjects`` broadcast together.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stpeb import stats
+    >>> design = np.c_[np.tile([0, 1], 50), np.ones(100)]
+    >>> stats.group_power(design, 1.0, 0.21, [1, 0], effect=0.5, subjects=[10, 20, 30]).round(2)
+    array([0.24, 0.79, 0.97])
     """
     x, count = columns(design, "design"), real_array(subjects, "subjects", (0, 1, 2))
     model, (row,) = Decomposition(whitener(covariance, len(x)) @ x), contrast_rows(np.ravel(contrast), x.shape[1])

@@ -11,7 +11,7 @@ from stpeb.core.decomposition import Decomposition
 from stpeb.core.likelihood import dense_score
 from stpeb.core.probability import exceedance
 from stpeb.core.scoring import Estimate, Score, fisher_scoring, nonzero_variances
-from stpeb.errors import ConvergenceWarning, InputError, tell
+from stpeb.errors import ConvergenceWarning, InputError, counted, tell
 from stpeb.hierarchy.classical import whitener
 
 _STEPS = 2000
@@ -19,13 +19,18 @@ _STEPS = 2000
 
 @dataclass(frozen=True, eq=False)
 class VoxelwiseFit:
-    """Each voxel's posterior under one prior.
+    """The result of `voxelwise_peb`: each voxel's posterior, under one prior for all voxels.
 
     Attributes
     ----------
-    prior_mean, prior_variance : (effects,)
-    error_variance : (voxels,)
-    mean : (effects, voxels)
+    prior_mean, prior_variance
+        The prior of each effect, both (effects,). The effects are the columns of the design, without the confounds.
+    error_variance
+        Each voxel's error variance, (voxels,). If a ``covariance`` was given, this is the factor that scales it.
+    mean
+        The posterior mean of each effect in each voxel, (effects, voxels).
+    converged
+        Whether all voxels' error variances settled. If not, a `ConvergenceWarning` has been given.
     """
 
     prior_mean: np.ndarray
@@ -37,15 +42,43 @@ class VoxelwiseFit:
     _axes: np.ndarray
 
     def sd(self, contrast: Any, *, taylor: bool = False) -> np.ndarray:
-        """The contrast's posterior sd. ``taylor`` is the paper's shortcut, an upper bound that is exact only at
-        the mean error variance."""
+        """The posterior standard deviation of a contrast.
+
+        Parameters
+        ----------
+        contrast
+            Weights on the effects, (effects,). Confounds get none.
+        taylor
+            Use the shortcut of Friston and Penny (2003), a first-order expansion about the voxels' mean error
+            variance. It is exact only at that mean, and an upper bound elsewhere. By default it is not used.
+
+        Returns
+        -------
+        array
+            (voxels,), in the units of the contrast.
+        """
         (row,), d = contrast_rows(np.ravel(contrast), len(self.mean)), self._spectrum[:, None]
         at = self.error_variance.mean() if taylor else self.error_variance
         variances = d * at / (d + at) + (d / (d + at)) ** 2 * (self.error_variance - at)
         return np.sqrt((row @ self._axes) ** 2 @ variances)
 
     def ppm(self, contrast: Any, gamma: float | None = None, *, taylor: bool = False) -> np.ndarray:
-        """P(contrast @ θ > γ). γ defaults to the contrast's prior sd."""
+        """The posterior probability map of a contrast: P(contrast @ θ > γ | y) in each voxel.
+
+        Parameters
+        ----------
+        contrast
+            Weights on the effects, (effects,). Confounds get none.
+        gamma
+            The size γ to exceed, in the units of the contrast. The default is the contrast's prior sd.
+        taylor
+            Use the paper's upper bound on the posterior sd, as in `sd`. By default the exact sd is used.
+
+        Returns
+        -------
+        array
+            Probabilities, (voxels,).
+        """
         sd, row = self.sd(contrast, taylor=taylor), np.ravel(contrast)
         return exceedance(row @ self.mean, sd, np.sqrt(row**2 @ self.prior_variance) if gamma is None else gamma)[0]
 
@@ -104,16 +137,45 @@ def voxelwise_peb(
     prior_variance: Any = None,
     estimate_mean: bool = False,
 ) -> VoxelwiseFit:
-    """Posteriors of each voxel's effects, under priors that are the effects' spread over voxels.
+    """Shrink each voxel's effects under a prior that is their spread over voxels (Friston and Penny 2003).
+
+    First ReML, pooled over voxels, finds how much each true effect varies from voxel to voxel. With that as the
+    prior, each voxel then gets its own error variance and its posterior. Where the voxels lie plays no part.
 
     Parameters
     ----------
-    y : (scans, voxels)
-    design : (scans, effects), each of which gets a prior variance
-    confounds : (scans, confounds), with flat priors. Include the constant.
-    covariance : the errors' correlation, the same in all voxels. By default they are white.
-    prior_variance : (effects,), to use instead of the pooled estimate
-    estimate_mean : shrink towards the mean over voxels, not towards 0
+    y
+        The data, (scans, voxels). Leave out constant voxels, and any others that the model fits exactly.
+    design
+        The regressors of interest, (scans, effects), each of which gets a prior variance. A vector is one effect.
+    confounds
+        Regressors of no interest, (scans, confounds), which have flat priors and so are not shrunk. Include the
+        constant: by default there are none.
+    covariance
+        The errors' covariance up to scale, the same in all voxels: a (scans, scans) matrix such as
+        `stpeb.RemlFit.covariance`, or a vector of variances. By default the errors are white.
+    prior_variance
+        Each effect's prior variance, (effects,), to use instead of the pooled estimate.
+    estimate_mean
+        Shrink each effect towards its mean over voxels. By default it is shrunk towards 0.
+
+    Returns
+    -------
+    VoxelwiseFit
+        The prior and the posterior means, with methods for posterior sds and probabilities.
+
+    Examples
+    --------
+    The true effects of 2,000 voxels have a variance of 4, which the prior recovers:
+
+    >>> import numpy as np
+    >>> from stpeb import stats
+    >>> rng = np.random.default_rng(0)
+    >>> task = np.tile([0.0, 1.0], 10)
+    >>> y = 100 + np.outer(task, rng.normal(0, 2, 2000)) + rng.standard_normal((20, 2000))
+    >>> fit = stats.voxelwise_peb(y, task, np.ones(20))
+    >>> fit.prior_variance.round(), fit.ppm([1], gamma=1.0).shape
+    (array([4.]), (2000,))
     """
     data = columns(y, "y")
     x = columns(design, "design", len(data))
@@ -125,7 +187,10 @@ def voxelwise_peb(
     dof, estimators = len(data) - model.rank, model.estimators(rows)
     mean_square = (model.residuals(data) ** 2).sum(axis=0) / max(dof, 1)
     if (exact := mean_square <= 1e-24 * (data**2).mean(axis=0)).any():
-        raise InputError(f"The design fits {exact.sum()} voxel(s) exactly. Mask out constant ones, or add scans.")
+        raise InputError(
+            f"The design fits {counted(int(exact.sum()), 'voxel')} of y exactly. "
+            "Mask out constant voxels, or add scans."
+        )
     effects, unit_cov = estimators @ data, estimators @ estimators.T
     centre = effects.mean(axis=1) * estimate_mean
     if prior_variance is None:
@@ -134,5 +199,5 @@ def voxelwise_peb(
     elif (variances := np.ravel(real_array(prior_variance, "prior_variance", (0, 1)))).min() < 0 or len(
         variances
     ) != len(rows):
-        raise InputError(f"prior_variance must be {len(rows)} variances, none negative. Correct it.")
+        raise InputError(f"prior_variance must have {counted(len(rows), 'variance')}, none negative. Correct it.")
     return shrink(effects, unit_cov, mean_square, dof, centre, variances)

@@ -21,15 +21,64 @@ def _separable(
 
 
 def point_spread(grid: Grid, fwhm_mm: float | Triple, *, source: Grid | None = None) -> Kronecker:
-    """P: Gaussian blur of unit mass, from the voxels of ``source`` (default: the grid's own).
+    """P, the scanner's point-spread function: a Gaussian blur of unit mass (Friston 2002 eq. 14).
 
-    P = Px ⊗ Py ⊗ Pz, each a Gaussian of ``fwhm_mm`` (one width, or one an axis) that is cut at three sds.
+    P = Px ⊗ Py ⊗ Pz, where each factor is a Gaussian that is cut at three sds and sums to 1. What spreads beyond the
+    mask is lost, so a flat image gets darker near the mask's edge.
+
+    Parameters
+    ----------
+    grid
+        The voxels of the blurred image.
+    fwhm_mm
+        The full width at half maximum, in mm: one width, or one for each array axis. A width of 0 does not blur.
+    source
+        The voxels of the image before the blur, such as grey matter alone; by default those of ``grid``. It must be
+        a mask on the same volume, with the same shape and voxel size.
+
+    Returns
+    -------
+    Kronecker
+        An operator of shape (voxels of ``grid``, voxels of ``source``).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stpeb.operators import Grid, point_spread
+    >>> row = Grid(np.ones((5, 1, 1), bool), (2.0, 2.0, 2.0))
+    >>> (point_spread(row, (4, 0, 0)) @ np.array([0.0, 0, 1, 0, 0])).round(2)
+    array([0.03, 0.23, 0.47, 0.23, 0.03])
     """
     return _separable(psf_profile, grid, fwhm_mm, (source or grid).mask)
 
 
 def correlation(grid: Grid, fwhm_mm: float | Triple) -> Kronecker:
-    """D: Gaussian correlation between voxels, 2^(−(2d / ``fwhm_mm``)²) at a distance of d mm."""
+    """D, a Gaussian correlation between voxels: 2^(−(2d / FWHM)²) at a distance of d mm.
+
+    Parameters
+    ----------
+    grid
+        The voxels.
+    fwhm_mm
+        The full width at half maximum, in mm: one width, or one for each array axis. With 0, voxels are independent.
+        This is the width of the correlation itself, which is √2 times that of the kernel that would smooth white
+        noise into it.
+
+    Returns
+    -------
+    Kronecker
+        A symmetric operator of shape (voxels, voxels), with ones on its diagonal.
+
+    Examples
+    --------
+    Voxels that are half the width apart have a correlation of 0.5:
+
+    >>> import numpy as np
+    >>> from stpeb.operators import Grid, correlation
+    >>> row = Grid(np.ones((3, 1, 1), bool), (2.0, 2.0, 2.0))
+    >>> correlation(row, 4) @ np.array([1.0, 0, 0])
+    array([1.    , 0.5   , 0.0625])
+    """
     return _separable(correlation_profile, grid, fwhm_mm, grid.mask)
 
 
@@ -39,13 +88,44 @@ def weighting(values: np.ndarray) -> LinearOperator:
 
 
 def prior_covariance(grid: Grid, weights: np.ndarray, fwhm_mm: float | Triple) -> LinearOperator:
-    """GDGᵀ, where G has ``weights`` (voxels,) on its diagonal, and D is `correlation`."""
+    """GDGᵀ, the prior covariance of an effect that is smooth and lies in grey matter (Friston 2002 section 3).
+
+    D is `correlation`, and G has the weights on its diagonal. Multiply the result by a variance to set its scale.
+
+    Parameters
+    ----------
+    grid
+        The voxels.
+    weights
+        Each voxel's prior sd up to that scale, (voxels,), such as its probability of being grey matter. A weight of
+        0 allows no effect there.
+    fwhm_mm
+        The full width at half maximum of D, in mm: one width, or one for each array axis.
+
+    Returns
+    -------
+    LinearOperator
+        A symmetric operator of shape (voxels, voxels).
+    """
     g = weighting(weights)
     return g @ correlation(grid, fwhm_mm) @ g.T
 
 
 def blurred(psf: LinearOperator, covariance: LinearOperator) -> LinearOperator:
-    """PQPᵀ: a covariance as the scanner sees it."""
+    """PQPᵀ, a covariance as the scanner sees it (Friston 2002 eq. 18).
+
+    Parameters
+    ----------
+    psf
+        The blur P, (voxels, source voxels), such as from `point_spread`.
+    covariance
+        The covariance Q before the blur, (source voxels, source voxels), such as from `prior_covariance`.
+
+    Returns
+    -------
+    LinearOperator
+        The covariance after the blur, (voxels, voxels).
+    """
     return psf @ covariance @ psf.T
 
 

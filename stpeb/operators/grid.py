@@ -17,22 +17,44 @@ def triple(value: float | tuple[float, ...] | np.ndarray) -> Triple:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The voxels of a 3D ``mask``, in ``volume[mask]`` order, and their size along each array axis."""
+    """The voxels of a 3D mask, and their size.
+
+    The operators take an image as a vector with one value for each of these voxels, in the order of ``volume[mask]``.
+
+    Parameters
+    ----------
+    mask
+        A boolean array (x, y, z), true at the voxels to use. Convert a mask of numbers first, as with ``mask > 0``.
+    voxel_mm
+        The size of a voxel along each of the three array axes, in mm.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stpeb.operators import Grid
+    >>> grid = Grid(np.array([True, False, True]).reshape(1, 1, 3), (2.0, 2.0, 2.0))
+    >>> grid.size
+    2
+    >>> grid.unmask(np.array([5, 7]))
+    array([[[5, 0, 7]]])
+    """
 
     mask: np.ndarray
     voxel_mm: Triple
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the whole volume, (x, y, z)."""
         return self.mask.shape
 
     @cached_property
     def size(self) -> int:
+        """The number of voxels in the mask."""
         return int(np.count_nonzero(self.mask))
 
     @cached_property
     def indices(self) -> np.ndarray:
-        """(voxels, 3)"""
+        """Each voxel's position in the array, (voxels, 3)."""
         return np.argwhere(self.mask).astype(np.int32)
 
     @property
@@ -42,7 +64,7 @@ class Grid:
 
     @cached_property
     def box(self) -> tuple[slice, ...]:
-        """The mask's bounding box."""
+        """The mask's bounding box, as a slice for each axis."""
         used = (np.flatnonzero(self.mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
         return tuple(slice(int(index[0]), int(index[-1]) + 1) for index in used)
 
@@ -57,13 +79,37 @@ class Grid:
         return Grid(self.mask[self.box], self.voxel_mm)
 
     def unmask(self, values: np.ndarray) -> np.ndarray:
-        """(..., voxels) to (..., x, y, z), zero outside the mask."""
+        """Put the voxels' values back in a volume, with zeros outside the mask.
+
+        Parameters
+        ----------
+        values
+            An array (..., voxels): one image, or several with the voxels last.
+
+        Returns
+        -------
+        array
+            (..., x, y, z), of the same data type.
+        """
         volume = np.zeros(values.shape[:-1] + self.shape, values.dtype)
         volume[..., self.mask] = values
         return volume
 
     def extend(self, values: np.ndarray) -> np.ndarray:
-        """(voxels,) to (x, y, z), with the nearest voxel's value outside the mask."""
+        """Put the voxels' values back in a volume, and give each place outside the mask the nearest voxel's value.
+
+        Distance is in mm. Beyond the mask's bounding box, the values on its faces are repeated.
+
+        Parameters
+        ----------
+        values
+            An array (voxels,).
+
+        Returns
+        -------
+        array
+            (x, y, z), of the same data type.
+        """
         return values[self._nearest]
 
     @cached_property

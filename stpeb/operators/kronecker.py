@@ -30,15 +30,40 @@ def apply_summed_factors(factors: Sequence[np.ndarray], volumes: np.ndarray) -> 
 
 
 class Kronecker(LinearOperator):
-    """Kx ⊗ Ky ⊗ Kz from the voxels of the mask ``columns`` to those of the mask ``rows``.
+    """Kx ⊗ Ky ⊗ Kz: an operator that applies one small matrix along each axis of a volume.
 
-    The factors are stored sparse, but multiplied dense: at brain sizes GEMM beats a banded product.
+    It takes values at the voxels of the mask ``columns``, with zeros elsewhere, and gives values at the voxels of the
+    mask ``rows``. Apply it with ``@`` to a vector (voxels,) or a matrix (voxels, images); ``.T`` is its transpose.
+
+    The factors are stored sparse, but multiplied dense: at brain sizes that is quicker than a banded product.
+
+    Parameters
+    ----------
+    factors
+        Kx, Ky and Kz, as SciPy sparse arrays. Each has the shape (length of ``rows``, length of ``columns``) along
+        its axis.
+    rows
+        A boolean 3D mask of the voxels of the output.
+    columns
+        A boolean 3D mask of the voxels of the input.
+
+    Examples
+    --------
+    Add up pairs of voxels along the first axis:
+
+    >>> import numpy as np
+    >>> from scipy import sparse
+    >>> from stpeb.operators import Kronecker
+    >>> pairs, same = sparse.csr_array([[1, 1, 0, 0], [0, 0, 1, 1]]), sparse.eye_array(1)
+    >>> add = Kronecker([pairs, same, same], rows=np.ones((2, 1, 1), bool), columns=np.ones((4, 1, 1), bool))
+    >>> add @ np.array([1.0, 2.0, 3.0, 4.0])
+    array([3., 7.])
     """
 
     def __init__(self, factors: Sequence[sparse.sparray], rows: np.ndarray, columns: np.ndarray) -> None:
         shapes = [factor.shape for factor in factors]
         if shapes != list(zip(rows.shape, columns.shape, strict=True)):
-            raise ValueError(f"factors of shapes {shapes} do not map {columns.shape} to {rows.shape}")
+            raise ValueError(f"factors of shapes {shapes} do not map columns {columns.shape} to rows {rows.shape}")
         self.factors, self.rows, self.columns = tuple(factors), rows, columns
         super().__init__(np.float64, (int(rows.sum()), int(columns.sum())))
 

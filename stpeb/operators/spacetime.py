@@ -5,10 +5,33 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 
 class SpaceTime(LinearOperator):
-    """``space`` ⊗ ``time`` on voxels' series stacked end to end (Friston 2002 eq. 13 and 14).
+    """``space`` ⊗ ``time``: an operator that acts over voxels and over scans at once (Friston 2002 eq. 13 and 14).
 
-    With the PSF and the design this is the forward model; with a spatial and a serial covariance it is
-    the covariance of the errors.
+    With the point-spread function and the design, this is the forward model from effects to data. With a spatial and
+    a serial covariance, it is the covariance of the errors.
+
+    Its vectors hold the voxels' series stacked end to end: all of the first voxel's values, then the second's, as
+    ``ravel`` gives them from an array (voxels, scans). Apply it with ``@``; ``.T`` is its transpose.
+
+    Parameters
+    ----------
+    space
+        A ``LinearOperator`` of shape (voxels, source voxels), such as from `point_spread`. Wrap a matrix in SciPy's
+        ``aslinearoperator`` first.
+    time
+        A matrix or operator: a design (scans, regressors), or a covariance (scans, scans).
+
+    Examples
+    --------
+    Two voxels with effects of 1 and 2, no blur, and three scans:
+
+    >>> import numpy as np
+    >>> from stpeb.operators import Grid, SpaceTime, point_spread
+    >>> grid = Grid(np.ones((2, 1, 1), bool), (2.0, 2.0, 2.0))
+    >>> forward = SpaceTime(point_spread(grid, 0), np.array([[0.0], [1.0], [1.0]]))
+    >>> (forward @ np.array([1.0, 2.0])).reshape(2, 3)
+    array([[0., 1., 1.],
+           [0., 2., 2.]])
     """
 
     def __init__(self, space: LinearOperator, time: np.ndarray | LinearOperator) -> None:
