@@ -1,1 +1,1 @@
-"""The parts of paper_figures.py. Each function draws on a figure, and yields the numbers to print."""
+"""The parts of paper_figures.py. Each simulation takes one seed's generator, draws, and returns what it measured."""
