@@ -1,4 +1,4 @@
-"""The two-level fMRI design of Friston 2002 section 2.3, and the checks of `stpeb.peb` that use it.
+"""A two-level fMRI design like that of Friston 2002 section 2, and the checks of `stpeb.peb` that use it.
 
 python scripts/two_level.py [SEEDS] compares each fit with a generic optimiser's.
 """

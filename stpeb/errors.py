@@ -2,10 +2,16 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple
+from functools import wraps
+from typing import NamedTuple, ParamSpec, TypeVar
+
+from stpeb.spelling import as_options, in_callers_words
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 
 class InputError(ValueError):
@@ -39,9 +45,9 @@ def tell(text: str, category: type[Warning] | None = None, stacklevel: int = 1) 
     if (heard := _listener.get()) is not None:
         heard.append(Message(text, category))
     elif category is None:
-        print(f"Note: {text}", file=sys.stderr)
+        print(f"Note: {in_callers_words(text)}", file=sys.stderr)
     else:
-        warnings.warn(text, category, stacklevel=stacklevel + 1)
+        warnings.warn(in_callers_words(text), category, stacklevel=stacklevel + 1)
 
 
 @contextmanager
@@ -49,9 +55,24 @@ def overheard() -> Iterator[list[Message]]:
     """Collect what this thread would `tell`, for the process that the user is watching."""
     token = _listener.set(heard := list[Message]())
     try:
-        yield heard
+        with as_options():
+            yield heard
     finally:
         _listener.reset(token)
+
+
+def public(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """For what users call: its errors name Python's keywords, unless the call came from the command line."""
+
+    @wraps(function)
+    def called(*arguments: _P.args, **keywords: _P.kwargs) -> _T:
+        try:
+            return function(*arguments, **keywords)
+        except InputError as error:
+            error.args = tuple(in_callers_words(part) if isinstance(part, str) else part for part in error.args)
+            raise
+
+    return called
 
 
 def warn(message: str, notes: list[str]) -> None:

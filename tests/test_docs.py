@@ -1,7 +1,6 @@
 """The docs' `stpeb` commands and Python blocks run, on small files of the names that they use."""
 
 import ast
-import doctest
 import json
 import re
 import shlex
@@ -18,7 +17,6 @@ import pytest
 import stpeb
 from stpeb.cli.main import main
 from stpeb.cluster.connecting import open_runtime
-from stpeb.hierarchy import fitting
 from stpeb.io.meshes import gifti
 
 ROOT = Path(__file__).parents[1]
@@ -122,9 +120,18 @@ def test_the_commands_run(page, study, rng):
     assert ran
 
 
-def test_docstring_examples():
-    outcome = doctest.testmod(fitting)
-    assert outcome.attempted and not outcome.failed
+def test_the_examples_of_the_help_run(study, rng, capsys):
+    write_series(rng)
+    write_group(rng)
+    for name in ("atlas", "T1w"):
+        Path(f"{name}.nii.gz").write_bytes(Path("brain.nii.gz").read_bytes())
+    for command in ("fit", "group", "ppm", "bids"):
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
+        examples = re.findall(r"^    stpeb (.*)", capsys.readouterr().out.replace("\\\n", ""), re.MULTILINE)
+        assert len(examples) >= 2
+        for example in examples:
+            assert main([*shlex.split(example), "--no-report", "--quiet"]) == 0, example
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -12,13 +12,15 @@ from typing import Any
 
 import stpeb
 from stpeb.cli.parser import build_parser
+from stpeb.errors import counted
+from stpeb.spelling import as_options
 
 _LISTED_CLUSTERS = 20
 
 
 def _contrast_lines(name: str, contrast: dict[str, Any], result: "stpeb.Result", table: bool) -> Iterator[str]:
     if "peak" not in contrast:
-        yield f"{name}: {contrast['fdr']['voxels']:,} voxels pass the F test at a false discovery rate of 5%."
+        yield f"{name}: the F test finds {counted(contrast['fdr']['voxels'], 'voxel')} at a false discovery rate of 5%."
         return
     from stpeb.io.opening import open_image
     from stpeb.report import text
@@ -27,15 +29,16 @@ def _contrast_lines(name: str, contrast: dict[str, Any], result: "stpeb.Result",
     place = text.place(peak["position_mm"], min(open_image(result.mask, "mask", []).space.voxel_mm))
     size = "RMS of the rows" if contrast["posterior"] == "rms" else "effect"
     caution = " (flat prior: uncorrected)" * (contrast["posterior"] == "t")
+    found = "1 voxel has" if contrast["voxels_found"] == 1 else f"{contrast['voxels_found']:,} voxels have"
     yield (
-        f"{name}: {contrast['voxels_found']:,} voxels have P({size} > {contrast['gamma']:.3g}) above "
+        f"{name}: {found} P({size} > {contrast['gamma']:.3g}) above "
         f"{contrast['probability']:g}{caution}. The most probable is at ({place}) mm: "
         f"{peak['postmean']:.3g} +/- {peak['postsd']:.2g} ({units})."
     )
     if table and (rows := contrast["clusters"]):
         yield "".join(f"{column:>12}" for column in rows[0])
         yield from (
-            "".join(f"{value:>12.12}" if isinstance(value, str) else f"{value:>12.5g}" for value in row.values())
+            "".join(f" {value:>11}" if isinstance(value, str) else f"{value:>12.5g}" for value in row.values())
             for row in rows[:_LISTED_CLUSTERS]
         )
         if len(rows) > _LISTED_CLUSTERS:
@@ -79,7 +82,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         keywords = vars(build_parser().parse_args(arguments))
         if (command := keywords.pop("command")) == "ppm":
             keywords.setdefault("out", _ppm_folder(keywords))
-        with warnings.catch_warnings(), _orderly_termination():
+        with warnings.catch_warnings(), _orderly_termination(), as_options():
             warnings.filterwarnings("default", module="stpeb")
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
             result = getattr(stpeb, command)(**keywords)
@@ -93,7 +96,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         for name, cause in result.failures.items():
             print(f"stpeb: error: {name}: {cause}", file=sys.stderr)
         if not keywords.get("quiet"):
-            print(f"{len(result.results)} result(s) are in {keywords['out']}; {len(result.failures)} failed.")
+            print(f"{keywords['out']} has {counted(len(result.results), 'result')}; {len(result.failures)} failed.")
         return 2 if result.failures else 0
     if not keywords.get("quiet"):
         for name, contrast in result.summary["contrasts"].items():

@@ -1,10 +1,13 @@
 """The commands and their options. Each option is a keyword of the command's Python function."""
 
 import argparse
+import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NoReturn
 
 from stpeb._version import __version__
+from stpeb.cli.examples import epilog
 from stpeb.errors import InputError
 
 
@@ -13,7 +16,8 @@ class _Parser(argparse.ArgumentParser):
 
     def __init__(self, **keywords: Any) -> None:
         # An abbreviation that works today could become ambiguous with tomorrow's options.
-        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **keywords)
+        keywords |= {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
+        super().__init__(argument_default=argparse.SUPPRESS, **keywords)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See '{self.prog} --help'.")
@@ -26,12 +30,38 @@ class _OnceOrTwice(argparse.Action):
         setattr(namespace, self.dest, [getattr(namespace, self.dest), value] if self.dest in namespace else value)
 
 
+class _UpToImages(argparse.Action):
+    """Collects the values of an option of `fit` that takes several. Scans that follow them go to its IMAGE."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option: Any = None) -> None:
+        own = list(values)
+        while len(own) > 1 and _SCANS.search(own[-1]) and ("=" not in own[-1] or Path(own[-1]).is_file()):
+            if self.dest == "mesh" and own[-1].endswith((".gii", ".gii.gz")) and not _ON_A_MESH.search(own[-1]):
+                break
+            own.pop()
+        for dest, more in ((self.dest, own), ("images", values[len(own) :])):
+            setattr(namespace, dest, [*getattr(namespace, dest, ()), *more])
+
+
+_SCANS = re.compile(r"\.(nii|gii|img|hdr|mg[hz]|BRIK|HEAD)(\.(gz|bz2|zst))?$", re.IGNORECASE)
+_ON_A_MESH = re.compile(r"\.(func|time)\.gii")
 _MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
+
+def _add_figures(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("figures and tables").add_argument
+    add("--background", metavar="IMAGE|mni|mean", help="anatomy (default: mni if in that space, else the mean scan)")
+    add(
+        "--atlas",
+        metavar="IMAGE",
+        action=_OnceOrTwice,
+        help="numbered regions that label the peaks; names in a .tsv beside it",
+    )
 
 
 def _add_output(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("output").add_argument
-    add("--no-report", dest="report", action="store_false", help="do not write report.html")
+    add("--no-report", dest="report", action="store_false", help="do not write report.html and figures/")
     add("--overwrite", action="store_true", help="replace a result in the output folder")
     add("--quiet", action="store_true", help="print errors and warnings only")
 
@@ -81,7 +111,8 @@ def _add_prior(command: argparse.ArgumentParser, priors: str, default: str) -> C
 
 
 def _add_fit(command: argparse.ArgumentParser) -> None:
-    command.add_argument("images", nargs="*", metavar="IMAGE", help="4D runs, or 3D scans in order")
+    command.add_argument("images", nargs="*", action="extend", metavar="IMAGE", help="4D runs, or 3D scans in order")
+    command.register("action", "extend", _UpToImages)
     command.add_argument("--out", metavar="DIR", required=True, help="the folder to write")
     add = command.add_argument_group("design").add_argument
     add(
@@ -114,6 +145,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--joint", action="store_true", help="solve all modes at once: exact evidence, cluster probabilities")
     add("--regions", metavar="IMAGE", help="numbered regions to give probabilities for; implies --joint")
     add("--draws", metavar="N", help="write N joint posterior draws; implies --joint")
+    _add_figures(command)
     _add_running(command)
 
 
@@ -151,6 +183,7 @@ def _add_group(command: argparse.ArgumentParser) -> None:
     add("--samples", metavar="N", help="length of each chain (default: 3000)")
     add("--seed", metavar="N", help="of the chains and the sign flips (default: 0)")
     _add_prior(command, "adaptive|stationary|none", "adaptive")
+    _add_figures(command)
     _add_running(command)
 
 
@@ -162,6 +195,7 @@ def _add_ppm(command: argparse.ArgumentParser) -> None:
     add("--probability", metavar="P", help="the PPM that a cluster's voxels must exceed (default: 0.95)")
     add("--min-voxels", metavar="N", help="the smallest cluster to list (default: 1)")
     add("--out", metavar="DIR", help="the folder to write (default: a new one inside DIR)")
+    _add_figures(command)
     _add_output(command)
 
 
@@ -184,6 +218,7 @@ def _add_bids(command: argparse.ArgumentParser) -> None:
     add("--covariates", metavar="time,global", help="confounds to add for each run", **_MANY)
     _add_method(command.add_argument_group("group level").add_argument)
     _add_prior(command, "PRIOR", "adaptive")
+    _add_figures(command)
     _add_running(command, checkpoint=False)
 
 
@@ -195,7 +230,8 @@ def _add_demo(command: argparse.ArgumentParser) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="stpeb", description="Maps of the probability that an effect exceeds a size that matters.")
+    description = "Maps of the probability that an effect exceeds a size that matters."
+    parser = _Parser(prog="stpeb", description=description, epilog=epilog(""))
     parser.add_argument("--version", action="version", version=f"stpeb {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, add, summary in (
@@ -205,5 +241,5 @@ def build_parser() -> argparse.ArgumentParser:
         ("bids", _add_bids, "Analyse a BIDS data set that fMRIPrep or PETPrep has processed."),
         ("demo", _add_demo, "Simulate a whole-brain PET study, fit it, and write the report."),
     ):
-        add(commands.add_parser(name, help=summary, description=summary))
+        add(commands.add_parser(name, help=summary, description=summary, epilog=epilog(name)))
     return parser

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from stpeb.errors import InputError
+from stpeb.errors import InputError, counted
 
 
 def real_array(value: Any, name: str, dimensions: tuple[int, ...] = (1, 2)) -> np.ndarray:
@@ -26,14 +26,15 @@ def columns(value: Any, name: str, rows: int | None = None) -> np.ndarray:
     """A matrix; a vector becomes one column."""
     array = real_array(value, name)
     if rows is not None and len(array) != rows:
-        raise InputError(f"{name} has {len(array)} rows. Give it {rows}.")
+        raise InputError(f"{name} has {counted(len(array), 'row')}. Give it {rows}.")
     return array.reshape(len(array), -1)
 
 
 def contrast_rows(value: Any, parameters: int) -> np.ndarray:
     rows = np.atleast_2d(real_array(value, "The contrast"))
     if rows.shape[1] != parameters or not rows.any(axis=1).all():
-        raise InputError(f"The contrast has shape {np.shape(value)}. Give {parameters} weights a row, not all zero.")
+        weights = counted(parameters, "weight")
+        raise InputError(f"The contrast has shape {np.shape(value)}. Give {weights} a row, not all zero.")
     return rows
 
 

@@ -58,7 +58,7 @@ class RemlFit:
 
 def _state(fit: "RemlFit | PebFit") -> str:
     outcome = "converged" if fit.converged else "NOT converged"
-    return f"log evidence {fit.log_evidence:.6g}, {outcome} in {fit.iterations} steps"
+    return f"log evidence {fit.log_evidence:.6g}, {outcome} in {counted(fit.iterations, 'step')}"
 
 
 def _flat(design: np.ndarray) -> tuple[Decomposition, float]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stpeb.errors import InputError
+from stpeb.errors import InputError, counted
 from stpeb.io.tables import Table, is_number
 from stpeb.io.text import read_text
 
@@ -82,5 +82,8 @@ def afni_runs(path: Path, runs: int) -> list[np.ndarray]:
         if {"0", "1"} >= set(lines[0]) and len(lines[0]) > 2:
             raise InputError(f"{path} has a 0 or 1 for each scan, not onsets. Give it as --design, with --tr.")
     if len(lines) not in (1, runs):
-        raise InputError(f"The AFNI timing file {path} has {len(lines)} rows for {runs} run(s). Give it a row a run.")
+        raise InputError(
+            f"The AFNI timing file {path} has {counted(len(lines), 'row')} for {counted(runs, 'run')}. "
+            "Give it a row a run."
+        )
     return [_afni_events(path, line) for line in lines]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stpeb.errors import InputError, warn
+from stpeb.errors import InputError, counted, warn
 from stpeb.io.sidecars import read_json
 from stpeb.io.tables import Table
 
@@ -61,7 +61,9 @@ class _Columns:
             return columns | {f"{name}_power2": values**2 for name, values in columns.items()}
         if strategy == "scrub":
             moved = 1 + np.flatnonzero(self._displacement() > _SCRUB_MM)
-            self.notes.append(f"{self.table.source}: {len(moved)} scans moved over {_SCRUB_MM} mm, and were scrubbed.")
+            self.notes.append(
+                f"{self.table.source}: scrubbed {counted(len(moved), 'scan')} that moved over {_SCRUB_MM} mm."
+            )
             return {f"scrub_{scan + 1}": 1.0 * (np.arange(len(self.table)) == scan) for scan in moved}
         if strategy == "acompcor":
             # The components were taken from high-passed data, so they need fMRIPrep's own cosines beside them.

@@ -166,7 +166,7 @@ def read_runs(items: Sequence[Any], scans: Sequence[str | None], given: EventOpt
             )
         return _from_conditions(conditions, scans, given, notes)
     if len(tables) != runs:
-        raise InputError(f"--events has {len(tables)} file(s) for {runs} run(s). Give one a run.")
+        raise InputError(f"--events has {counted(len(tables), 'file')} for {counted(runs, 'run')}. Give one a run.")
     if not any(map(len, tables)):
         raise InputError(f"{tables[0].source} has no rows of data. Give a header line and one line an event.")
     files = [table.source if Path(table.source).is_file() else None for table in tables]
@@ -183,7 +183,9 @@ def read_spm_runs(
 ) -> list[Events]:
     """From one of SPM's condition files a run."""
     if len(items) != len(runs) or not all(isinstance(item, str | os.PathLike) for item in items):
-        raise InputError(f"--events has {len(items)} file(s) for {len(runs)} run(s). Give one .mat file a run.")
+        raise InputError(
+            f"--events has {counted(len(items), 'file')} for {counted(len(runs), 'run')}. Give one .mat file a run."
+        )
     if given.by or given.modulators:
         raise InputError(
             f"{items[0]} has its own conditions and modulators. Leave out --modulator and --condition-column."
@@ -215,7 +217,8 @@ def _from_conditions(
     for name, own in found.items():
         if len(own) != len(scans):
             raise InputError(
-                f"The condition '{name}' has {len(own)} three-column file(s) for {len(scans)} run(s). Give NAME=FILE "
+                f"The condition '{name}' has {counted(len(own), 'three-column file')} for "
+                f"{counted(len(scans), 'run')}. Give NAME=FILE "
                 "once a run, in order; an empty file stands for a run without it."
             )
         if len({path for path, _ in own}) > 1 or len(own) == 1:

@@ -7,7 +7,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from stpeb.errors import InputError
 SUMMARY = "fit.json"
 _GROUP_IMAGES = ("count", "between_variance", "sampled", "subjects_postmean", "subjects_postsd", "weights")
 IMAGES = ("mask", "background", "truth", *_GROUP_IMAGES)
+FIGURES = "figures"
 MESH = "midthickness"
 VOLUME_FORM = {"ending": ".nii.gz", "sides": [""]}
 SIDES = ["hemi-L_", "hemi-R_"]
@@ -36,14 +37,37 @@ def file_names(stem: str, files: Mapping[str, Any]) -> list[str]:
 
 
 def _results_in(folder: Path, prefix: str) -> list[Path]:
-    """The summary comes first: it marks a folder as complete."""
+    """The summary comes first: it marks a folder as complete.
+
+    Names such as ``atlas.nii.gz`` or ``figures/`` may be a user's own, and so count only if the summary lists them.
+    """
     patterns = [SUMMARY, "contrast-*_clusters.tsv", "design.tsv", "report.html"]
     forms = VOLUME_FORM, {"ending": ".dscalar.nii", "sides": [""]}, {"ending": ".func.gii", "sides": ["", *SIDES]}
     patterns += [
         name for form in forms for stem in (map_stem("*", "*"), *IMAGES) for name in file_names(stem, {"form": form})
     ]
     patterns += [f"{side}{MESH}.surf.gii" for side in ("", *SIDES)]
-    return [path for pattern in patterns for path in sorted(folder.glob(glob.escape(prefix) + pattern))]
+    found = [path for pattern in patterns for path in sorted(folder.glob(glob.escape(prefix) + pattern))]
+    listed = [folder / path_of(name, prefix) for name in sorted(_listed(folder, prefix) or ())]
+    return found + [path for path in listed if path not in found and path.is_file()]
+
+
+def path_of(name: str, prefix: str) -> Path:
+    """Of a result's file inside its folder. The prefix goes on the file's own name."""
+    return Path(name).with_name(prefix + Path(name).name)
+
+
+def _listed(folder: Path, prefix: str) -> set[str] | None:
+    """The files that the folder's summary says are its own; None if it is missing or damaged."""
+    try:
+        files = json.loads((folder / (prefix + SUMMARY)).read_bytes())["files"]
+        stems = [map_stem(name, stat) for name, stats in files["maps"].items() for stat in stats]
+        own = {name for stem in (*stems, "mask", *files["images"]) for name in file_names(stem, files)}
+        own |= {f"contrast-{name}_clusters.tsv" for name in files["maps"]} | {SUMMARY, "design.tsv", "report.html"}
+        own |= {*files.get("tables", ()), *files.get("figures", ())}
+        return {name for name in own if re.fullmatch(rf"({FIGURES}/)?\w[^/\\]*", name) and name != FIGURES}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return None
 
 
 def _strangers(folder: Path, prefix: str) -> list[Path]:
@@ -51,14 +75,24 @@ def _strangers(folder: Path, prefix: str) -> list[Path]:
     found = _results_in(folder, prefix)
     if not (folder / (prefix + SUMMARY)).is_file():
         return found
-    try:
-        files = json.loads(found[0].read_bytes())["files"]
-        stems = [map_stem(name, stat) for name, stats in files["maps"].items() for stat in stats]
-        own = {name for stem in (*stems, "mask", *files["images"]) for name in file_names(stem, files)}
-        own |= {f"contrast-{name}_clusters.tsv" for name in files["maps"]} | {SUMMARY, "design.tsv", "report.html"}
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+    if (listed := _listed(folder, prefix)) is None:
         return []  # a damaged result can still be replaced
-    return [path for path in found if path.name.removeprefix(prefix) not in own]
+    own = {folder / path_of(name, prefix) for name in listed}
+    return [path for path in found if path not in own]
+
+
+def _files_in(folder: Path) -> list[Path]:
+    return [path for path in sorted(folder.rglob("*")) if path.is_file()]
+
+
+def require_unused(out: Path, paths: Iterable[Path], prefix: str = "") -> None:
+    """Refuse to write ``paths``, inside ``out``, over anything but the result that is there."""
+    own = set(_results_in(out, prefix))
+    is_damaged = (out / (prefix + SUMMARY)).is_file() and _listed(out, prefix) is None
+    for path in (out / path for path in paths):
+        taken = path.parent if path.parent.is_file() else path
+        if taken.exists() and taken not in own and (taken != path or not is_damaged):
+            raise InputError(f"{taken} is no part of a result, and would be lost. Move it, or choose another --out.")
 
 
 def check_destination(out: Path, overwrite: bool, prefix: str = "") -> None:
@@ -112,10 +146,11 @@ def staged(out: Path, overwrite: bool, prefix: str = "") -> Iterator[Path]:
     try:
         stage.mkdir(parents=True)
         yield stage
-        for path in stage.iterdir():
+        for path in _files_in(stage):
             with path.open("r+b") as file:
                 os.fsync(file.fileno())
         check_destination(out, overwrite, prefix)
+        require_unused(out, (path.relative_to(stage) for path in _files_in(stage)), prefix)
         if out.is_dir():
             _swap(stage, out, prefix)
         else:
@@ -126,13 +161,19 @@ def staged(out: Path, overwrite: bool, prefix: str = "") -> Iterator[Path]:
         shutil.rmtree(stage, ignore_errors=True)
 
 
+def _move(path: Path, source: Path, target: Path) -> None:
+    moved = target / path.relative_to(source)
+    moved.parent.mkdir(exist_ok=True)
+    path.rename(moved)
+
+
 def _swap(stage: Path, out: Path, prefix: str) -> None:
     """Move the old files aside; from the moment that the new ones are called ready, `recover` goes forward."""
     previous = out / f"{_HIDDEN}{prefix}previous"
     try:
         previous.mkdir()
         for path in _results_in(out, prefix):
-            path.rename(previous / path.name)
+            _move(path, out, previous)
         stage.rename(out / f"{_HIDDEN}{prefix}ready")
     finally:
         recover(out, prefix)
@@ -151,6 +192,6 @@ def recover(out: Path, prefix: str = "") -> None:
         shutil.rmtree(previous, ignore_errors=True)
     for folder in (ready, previous):
         with suppress(FileNotFoundError, NotADirectoryError):
-            for path in sorted(folder.iterdir(), key=lambda path: path.name.endswith(SUMMARY)):
-                path.rename(out / path.name)
-            folder.rmdir()
+            for path in sorted(_files_in(folder), key=lambda path: path.name.endswith(SUMMARY)):
+                _move(path, folder, out)
+            shutil.rmtree(folder)

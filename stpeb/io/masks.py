@@ -1,7 +1,5 @@
 """Which voxels are analysed, and how much grey matter each holds."""
 
-import re
-
 import numpy as np
 from scipy import ndimage
 
@@ -10,9 +8,9 @@ from stpeb.io.images import ImageLike, Source, Space, resample
 from stpeb.io.opening import read_on
 from stpeb.io.sidecars import entities
 from stpeb.io.surfaces import SurfaceSpace
+from stpeb.io.template import MNI_NAME, SCANNER_CODE
 
 MAX_REGIONS = 2000
-_SCANNER_CODE = 1
 _MNI_REMEDY = "--gm mni needs data in MNI space; otherwise give the subject's own map, or --gm none."
 _IN_TEMPLATE = (0.6, 0.93)  # shares of the mask in the template's brain, under which it is refused, and warned of
 
@@ -73,7 +71,7 @@ class GreyMatter:
         self.require_overlap(np.ones(space.shape, bool), share=0.0)
         if is_template:
             self._brain = resample(_brain_of(volume), source.space, space) > 0.5
-            if space.code == _SCANNER_CODE:
+            if space.code == SCANNER_CODE:
                 warn(f"The images' header says that they are in the scanner's space, not MNI. {_MNI_REMEDY}", notes)
 
     def require_overlap(self, mask: np.ndarray, share: float = 0.25) -> None:
@@ -99,5 +97,5 @@ def _brain_of(grey: np.ndarray) -> np.ndarray:
 def require_mni_name(source: Source, gm: ImageLike | None) -> None:
     """Refuse the template for scans whose BIDS name gives another space."""
     space = entities(source.path).get("space", "MNI") if source.path else "MNI"
-    if isinstance(gm, str) and gm.lower() == "mni" and not re.match("MNI(?!Ped|Infant)|IXI549|ICBM", space):
+    if isinstance(gm, str) and gm.lower() == "mni" and not MNI_NAME.match(space):
         raise InputError(f"{source.name} is in the space {space}. {_MNI_REMEDY}")

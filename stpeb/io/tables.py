@@ -207,18 +207,19 @@ def _fsl_table(source: str, text: str) -> Table:
     return replace(_build(source, [f"EV{k + 1}" for k in range(len(rows[0][1]))], rows, False), fsl_header=header)
 
 
-def read_table(table: Any, notes: list[str], may_be_empty: bool = False) -> Table:
+def read_table(table: Any, notes: list[str], may_be_empty: bool = False, numbered: bool = False) -> Table:
     """Read a delimited text file, an FSL matrix or a pandas frame.
 
-    Columns without a header are ``column_1``, ..., and FSL's are ``EV1``, ...
+    Columns without a header are ``column_1``, ..., and FSL's are ``EV1``, ... If the rows are ``numbered``, a first
+    line that starts with a number is one of them.
     """
-    found = _read(table, notes)
+    found = _read(table, notes, numbered)
     if not len(found) and not may_be_empty:
         raise InputError(f"{found.source} has no rows of data. Give a header line and one line a row.")
     return found
 
 
-def _read(table: Any, notes: list[str]) -> Table:
+def _read(table: Any, notes: list[str], numbered: bool) -> Table:
     if not isinstance(table, str | os.PathLike):
         if not hasattr(table, "itertuples"):
             raise InputError(f"A table must be a path or a pandas DataFrame, not {type(table).__name__}.")
@@ -240,6 +241,8 @@ def _read(table: Any, notes: list[str]) -> Table:
     if not rows:
         raise InputError(f"{source} is empty. Give a header line and one line a row.")
     header = rows[0][1]
+    if numbered and is_number(header[0]):
+        return _build(source, [""] * len(header), rows, delimiter == ";")
     if all(is_number(cell) or is_missing(cell) for cell in header):
         is_named = len(set(comment)) == len(comment) == len(header) and not any(map(is_number, comment))
         built = _build(source, comment if is_named else [""] * len(header), rows, delimiter == ";")

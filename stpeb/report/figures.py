@@ -1,92 +1,129 @@
-"""The report's brain slices, as data URIs. They use no pyplot state, so a user's figures are left alone."""
+"""The figures of the brain. Each function gives the blocks of one `Sheet`."""
 
-import base64
-import io
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
-import nibabel as nib
 import numpy as np
-from matplotlib.figure import Figure
 
-from stpeb.geometry.mesh import Mesh
-from stpeb.report.text import place
+from stpeb.report import text
+from stpeb.report.colours import COLD_WARM, DECREASE, INCREASE, SMALL, WARM, ColourBar, Legend, Scale, opacity
+from stpeb.report.findings import Findings
+from stpeb.report.glass import glass_panels
+from stpeb.report.scene import Rows, Scene
+from stpeb.report.sheet import Block, Layer, Strip
+from stpeb.report.slices import marked
 
-_AXIAL_SLICES = 4
-
-
-@dataclass(frozen=True, eq=False)
-class Scene:
-    """What maps are drawn on. A volume's axes point right, forward and up. A surface has its ``mesh``."""
-
-    inside: np.ndarray
-    anatomy: np.ndarray
-    affine: np.ndarray
-    mesh: Mesh | None = None
-
-    @property
-    def voxel_mm(self) -> np.ndarray:
-        return nib.affines.voxel_sizes(self.affine)
-
-    def position_mm(self, index: np.ndarray) -> np.ndarray:
-        """Of voxels (..., 3)."""
-        return (
-            nib.affines.apply_affine(self.affine, index) if self.mesh is None else self.mesh.positions_mm[index[..., 0]]
-        )
+_LEAST_Z_LIMIT = 4.0  # so that noise alone looks pale
+_MASK_COLOUR = "#ff4d4d"
 
 
-@dataclass(frozen=True, eq=False)
-class Layer:
-    """One row of slices. Values under ``hidden_below`` let the anatomy show."""
+class Estimate(NamedTuple):
+    """One of several to compare: its ``values`` and the voxels that it ``declares``, both (voxels,)."""
 
-    title: str
+    heading: str
     values: np.ndarray
-    colours: str
-    limits: tuple[float, float]
-    hidden_below: float = -np.inf
+    declares: Sequence[np.ndarray]
 
 
-def data_uri(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+def _strips(rows: Rows, layer: Layer, heading: str = "", titled: bool = True) -> list[Block]:
+    return [Strip(row, layer, heading * (row is rows[0]), titled) for row in rows]
 
 
-def anatomy_limits(values: np.ndarray) -> tuple[float, float]:
-    return min(0.0, float(values.min())), 1.3 * float(np.percentile(np.abs(values), 99)) or 1.0
+def effect_scale(found: Findings, units: str) -> Scale:
+    shown = found.mean[opacity(found.chance_beyond, found.probability) > 0]
+    if found.magnitude is not None:
+        return Scale.of(shown, f"posterior root mean square ({units})", WARM, False, 2 * abs(found.gamma))
+    return Scale.of(shown, f"posterior mean effect ({units})", COLD_WARM, True, 2 * abs(found.gamma))
 
 
-def slices(layers: list[Layer], scene: Scene, peak_mm: list[float]) -> str:
-    """Three cuts through the peak, then axial slices; the subject's left is on the left."""
-    affine, inside, zooms, anatomy = scene.affine, scene.inside, scene.voxel_mm, scene.anatomy
-    peak = np.rint(nib.affines.apply_affine(np.linalg.inv(affine), peak_mm)).astype(int)
-    low, high = np.argwhere(inside).min(axis=0), np.argwhere(inside).max(axis=0) + 1
-    box = tuple(slice(max(a - 2, 0), b + 2) for a, b in zip(low, high, strict=True))
-    flat = np.flatnonzero(high - low == 1)
-    cuts = [(axis, peak[axis]) for axis in (flat[-1:] if len(flat) else range(3))]
-    if not len(flat):
-        levels = np.unique(np.linspace(low[2], high[2] - 1, _AXIAL_SLICES + 2)[1:-1].round().astype(int))
-        cuts += [(2, level) for level in levels if level != peak[2]]
+def _beyond(found: Findings) -> str:
+    gamma, size = text.minus(text.number(float(found.gamma))), text.number(float(abs(found.gamma)))
+    if found.magnitude is not None:
+        return f"P(RMS > {gamma})"
+    return f"P(effect > {gamma})\nor P(effect < {'−' * bool(found.gamma)}{size})"
 
-    def cut(volume: np.ndarray, axis: int, index: int) -> np.ndarray:
-        return volume[box].take(index - box[axis].start, axis).T
 
-    widths = [(high - low + 4)[int(axis == 0)] * zooms[int(axis == 0)] for axis, _ in cuts]
-    figure = Figure(figsize=(min(13, 2 + 4 * len(cuts)), 2.3 * len(layers)), layout="constrained")
-    grid = figure.subplots(len(layers), len(cuts), squeeze=False, width_ratios=widths)
-    darkest, brightest = anatomy_limits(anatomy[inside])
-    for row, layer in zip(grid, layers, strict=True):
-        values = np.where(inside & (layer.values >= layer.hidden_below), layer.values, np.nan)
-        for axes, (axis, index) in zip(row, cuts, strict=True):
-            across, up = np.delete(zooms, axis)
-            style = {"origin": "lower", "aspect": up / across, "interpolation": "nearest"}
-            axes.imshow(cut(anatomy, axis, index), cmap="gray", vmin=darkest, vmax=brightest, **style)
-            shown = axes.imshow(cut(values, axis, index), cmap=layer.colours, clim=layer.limits, **style)
-            axes.set(xticks=[], yticks=[])
-            if layer is layers[0]:
-                at = nib.affines.apply_affine(affine, np.where(np.arange(3) == axis, index, peak))
-                axes.set_title(f"{'xyz'[axis]} = {place([at[axis]], zooms.min())} mm", fontsize=10)
-                if axis:
-                    axes.text(0.02, 0.98, "L", color="white", va="top", transform=axes.transAxes)
-        row[0].set_ylabel(layer.title)
-        figure.colorbar(shown, ax=row, shrink=0.85, pad=0.01)
-    return data_uri(figure)
+def effect(scene: Scene, found: Findings, units: str) -> list[Block]:
+    """The effect in colour, fading with its probability. The outlines are the clusters of the tables."""
+    scale = effect_scale(found, units)
+    colours = scale(found.mean, opacity(found.chance_beyond, found.probability))
+    layer = Layer(colours, (found.is_increase, found.is_decrease))
+    return [*_strips(scene.detail(found.main_voxels()), layer), ColourBar(scale, _beyond(found), found.probability)]
+
+
+def glass(scene: Scene, found: Findings, units: str) -> list[Block]:
+    """The clusters of the tables. Each line of sight shows its largest effect."""
+    assert scene.slicer is not None
+    scale, listed = effect_scale(found, units), found.is_increase | found.is_decrease
+    panels = glass_panels(scene.slicer, np.where(listed, np.abs(found.mean) + np.finfo(float).tiny, 0))
+    return [Strip(panels, Layer(scale(found.mean))), ColourBar(scale)]
+
+
+def three_way(scene: Scene, found: Findings, units: str) -> list[Block]:
+    """Where the effect is shown to be over γ, under −γ, or between them."""
+    gamma, size = text.minus(text.number(float(found.gamma))), text.number(float(abs(found.gamma)))
+    verdicts = {f"activated: over {gamma}": (found.is_increase, INCREASE)}
+    if found.magnitude is None:
+        verdicts[f"deactivated: under {'−' * bool(found.gamma)}{size}"] = found.is_decrease, DECREASE
+    if found.gamma > 0:
+        verdicts[f"small: {'within ±' if found.magnitude is None else 'under '}{size}"] = found.is_small, SMALL
+    verdicts["undecided"] = ~(found.is_increase | found.is_decrease | found.is_small), (0.6, 0.6, 0.6, 0.0)
+    colours, entries = np.zeros((len(found.mean), 4)), {}
+    for label, (chosen, colour) in verdicts.items():
+        colours[chosen] = colour
+        entries[f"{label} ({text.share(float(chosen.mean()))})"] = (*colour[:3], 1.0)
+    heading = f"What is shown with a probability over {found.probability:.12g} ({units})"
+    return [*_strips(scene.overview(found.main_voxels()), Layer(colours), heading), Legend(entries)]
+
+
+def _scaled(rows: Rows, values: np.ndarray, scale: Scale) -> list[Block]:
+    return [*_strips(rows, Layer(scale(values))), ColourBar(scale)]
+
+
+def sd_scale(found: Findings, units: str) -> Scale:
+    return Scale.of(found.sd, f"posterior sd ({units})", "viridis", signed=False)
+
+
+def z_scale(z: np.ndarray) -> Scale:
+    return Scale.of(z, "classical z, without smoothing or a prior", "RdBu_r", True, _LEAST_Z_LIMIT)
+
+
+def uncertainty(scene: Scene, found: Findings, units: str) -> list[Block]:
+    """The posterior sd, and the classical z in the same slices."""
+    peaks = found.main_voxels()
+    return _scaled(scene.overview(peaks), found.sd, sd_scale(found, units)) + classical(scene, found.z, peaks)
+
+
+def classical(scene: Scene, z: np.ndarray, peaks: Sequence[int]) -> list[Block]:
+    return _scaled(scene.overview(peaks), z, z_scale(z))
+
+
+def mask(scene: Scene) -> list[Block]:
+    count = len(scene.positions_mm)
+    if scene.slicer is None or not scene.is_solid:
+        rows = scene.overview()
+    else:
+        low, middle, high = np.percentile(scene.positions_mm, (15, 45, 85), axis=0, method="nearest")
+        cuts = (0, middle[0]), (1, middle[1]), (2, low[2]), (2, middle[2]), (2, high[2])
+        rows = [marked([scene.slicer.cut(axis, level) for axis, level in cuts], first=2)]
+    return _strips(rows, Layer(np.tile([1, 0.3, 0.3, 0.12], (count, 1)), [np.ones(count, bool)], _MASK_COLOUR))
+
+
+def group_checks(scene: Scene, maps: Mapping[str, np.ndarray]) -> list[Block]:
+    """Maps (voxels,) by their labels."""
+    scales = {label: Scale.of(values, label, "viridis", signed=False) for label, values in maps.items()}
+    return [block for label, values in maps.items() for block in _scaled(scene.overview(), values, scales[label])]
+
+
+def comparison(rows: Rows, estimates: Sequence[Estimate], gamma: float, units: str) -> list[Block]:
+    """Several estimates of one effect, on one scale. Colour fades as the effect falls from γ to half of it."""
+    every = np.concatenate([one.values[np.abs(one.values) > gamma] for one in estimates])
+    scale = Scale.of(every, f"effect ({units})", COLD_WARM, True, 2 * gamma)
+    blocks: list[Block] = []
+    for one in estimates:
+        layer = Layer(scale(one.values, np.clip(2 * np.abs(one.values) / gamma - 1, 0, 1)), one.declares)
+        blocks += _strips(rows, layer, one.heading, titled=one is estimates[-1])
+    return [*blocks, ColourBar(scale)]
+
+
+KINDS = {"effect": effect, "glass": glass, "three-way": three_way, "uncertainty": uncertainty}

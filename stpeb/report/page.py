@@ -1,94 +1,134 @@
-"""One self-contained HTML page for a result."""
+"""One self-contained HTML page for a result, with its figures; and a shorter view for a notebook."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import matplotlib.style
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
 
-from stpeb.report import charts, responses, text
-from stpeb.report.figures import Layer, Scene, slices
+from stpeb.errors import counted
+from stpeb.report import charts, figures, responses, text
+from stpeb.report.design import HIGH_CORRELATION, HIGH_INFLATION, DesignCheck
+from stpeb.report.findings import Findings
 from stpeb.report.peaks import PeakValues
-from stpeb.report.surfaces import SurfaceViews
+from stpeb.report.pictures import Picture, picture
+from stpeb.report.scene import Scene
+from stpeb.report.sheet import FONT_PT, Block, Sheet
 from stpeb.report.viewer import viewer_data
 
-Maps = Mapping[str, np.ndarray]
+_STYLE = {"font.size": FONT_PT, "axes.titlesize": FONT_PT, "axes.linewidth": 0.6, "text.parse_math": False}
 
 
-def _extreme(image: np.ndarray) -> float:
-    values = np.abs(image)
-    return float(np.percentile(values[values > 0], 99.9)) if values.any() else 1.0
+class Shown(NamedTuple):
+    """One contrast: its classical ``z`` (voxels,) and, if it has a PPM, its findings and its table of ``peaks``."""
+
+    z: np.ndarray
+    found: Findings | None = None
+    peaks: Sequence[Mapping[str, Any]] = ()
+    at_peaks: Sequence[PeakValues] = ()
 
 
-def _layers(maps: Maps, contrast: dict[str, Any]) -> list[Layer]:
-    z = max(_extreme(maps["z"]), 4.0)
-    classical = Layer("classical z", maps["z"], "RdBu_r", (-z, z))
-    if "ppm" not in maps:
-        return [classical]
-    mean = _extreme(maps["postmean"])
-    return [
-        Layer(
-            f"P({'RMS' if 'rows' in contrast else 'effect'} > {contrast['gamma']:.3g})",
-            maps["ppm"],
-            "plasma",
-            (0.5, 1),
-            hidden_below=0.5,
-        ),
-        Layer("posterior mean", maps["postmean"], "RdBu_r", (-mean, mean)),
-        Layer("posterior sd", maps["postsd"], "viridis", (0, _extreme(maps["postsd"]))),
-        classical,
-    ]
+@dataclass(frozen=True, eq=False)
+class Content:
+    """All that a page shows. ``group_maps`` are (voxels,), by their labels; ``comparison`` is the demo's figure."""
+
+    summary: Mapping[str, Any]
+    scene: Scene
+    contrasts: Mapping[str, Shown]
+    design: Mapping[str, np.ndarray] = field(default_factory=dict)
+    group_maps: Mapping[str, np.ndarray] = field(default_factory=dict)
+    comparison: Sequence[Block] = ()
 
 
-def _peak_mm(maps: Maps, contrast: dict[str, Any], scene: Scene) -> list[float]:
-    if "peak" in contrast:
-        return contrast["peak"]["position_mm"]
-    return scene.position_mm(np.argwhere(scene.inside)[maps["z"][scene.inside].argmax()]).tolist()
+class Report(NamedTuple):
+    """The page, and its figures as PNG files by their stems."""
+
+    html: str
+    figures: dict[str, bytes]
 
 
-def _input_layers(images: Maps, summary: dict[str, Any]) -> list[Layer]:
-    layers = [Layer("inputs with data", images["count"], "viridis", (0, len(summary["inputs"])))]
-    if (between := images.get("between_variance")) is not None and summary["options"]["method"] != "fixed":
-        layers.append(Layer("between-input variance", between, "viridis", (0, _extreme(between))))
-    if "least_weight" in images:
-        layers.append(Layer("least weight", images["least_weight"], "viridis", (0, 1)))
-    return layers
-
-
-def render(
-    scene: Scene,
-    maps: Mapping[str, Maps],
-    images: Maps,
-    design: Mapping[str, np.ndarray],
-    summary: dict[str, Any],
-    at_peaks: Mapping[str, list[PeakValues]],
-) -> str:
-    contrasts, views = summary["contrasts"], None if scene.mesh is None else SurfaceViews(scene)
-    layers = {name: _layers(maps[name], contrast) for name, contrast in contrasts.items()}
-    peaks = {name: _peak_mm(maps[name], contrast, scene) for name, contrast in contrasts.items()}
-
-    def draw(own: list[Layer], peak_mm: list[float]) -> list[str]:
-        return [slices(own, scene, peak_mm)] if views is None else views(own)
-
-    pictures = {
-        "design": charts.design_matrix(design),
-        "convergence": charts.convergence({"noise": summary.get("noise", {})}, contrasts),
-        "residuals": charts.residuals(summary["residuals"], "scan" if "scans" in summary else "input"),
-        "count": draw(_input_layers(images, summary), next(iter(peaks.values()))) if "count" in images else None,
-        "inputs": None,
+def _templates(scene: Scene) -> Environment:
+    loader = PackageLoader("stpeb.report", "templates")
+    templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    templates.filters |= {"g": text.number, "mm": partial(text.place, voxel_mm=scene.voxel_mm)}
+    templates.filters |= {"chance": text.chance, "share": text.share, "counted": counted}
+    templates.globals |= {
+        "heading": text.heading,
+        "sites": scene.sites,
+        "count_sites": partial(text.sites, scene.sites),
     }
+    return templates
+
+
+def _brain_figures(content: Content) -> dict[str, Sequence[Block]]:
+    scene, units = content.scene, content.summary["units"]
+    sheets = {"check-mask": figures.mask(scene), "check-truth": content.comparison}
+    sheets["check-coverage"] = figures.group_checks(scene, content.group_maps)
+    for name, (z, found, *_) in content.contrasts.items():
+        if found is None:
+            sheets[f"contrast-{name}_classical"] = figures.classical(scene, z, [int(z.argmax())])
+            continue
+        has_glass = scene.is_solid and bool(found.increases or found.decreases)
+        for kind, draw in figures.KINDS.items():
+            sheets[f"contrast-{name}_{kind}"] = draw(scene, found, units) if kind != "glass" or has_glass else ()
+    return {stem: blocks for stem, blocks in sheets.items() if blocks}
+
+
+def _checks(summary: Mapping[str, Any], design: DesignCheck) -> dict[str, Figure | None]:
+    drawn = {"check-design": design.figure()}
     if "input_offsets" in summary:
-        pictures["inputs"] = charts.inputs(summary["input_offsets"], summary["input_residual_sizes"])
-    templates = Environment(loader=PackageLoader("stpeb.report", "."), autoescape=True, undefined=StrictUndefined)
-    templates.filters |= {"g": text.number, "mm": partial(text.place, voxel_mm=scene.voxel_mm.min())}
-    return templates.get_template("report.html").render(
-        fit=summary,
-        slices={name: draw(layers[name], peaks[name]) for name in contrasts},
-        responses={
-            name: responses.chart(own, at_peaks[name], summary, scene.voxel_mm.min()) for name, own in contrasts.items()
-        },
-        pictures=pictures,
-        viewer=viewer_data(layers, peaks, scene) if views is None else None,
-        sites="voxels" if scene.mesh is None else "vertices" if scene.mesh.on_cortex.all() else "grayordinates",
+        offsets, sizes = summary["input_offsets"], summary["input_residual_sizes"]
+        drawn["check-inputs"] = charts.inputs(offsets, sizes, summary["residuals"])
+    elif summary["residuals"]:
+        unit = "scan" if "scans" in summary else "input"
+        drawn["check-residuals"] = charts.residuals(summary["residuals"], unit, summary.get("abnormal_scans", ()))
+    return drawn
+
+
+def render(content: Content) -> Report:
+    summary, scene = content.summary, content.scene
+    design = DesignCheck(content.design, summary.get("regressors", list(content.design)))
+    pictures, captions = dict[str, Picture](), dict[str, str]()
+    with matplotlib.style.context(_STYLE, after_reset=True):  # whatever the user's own style is
+        for stem, blocks in _brain_figures(content).items():
+            pictures[stem] = picture(Sheet(blocks).figure)
+        pictures |= {stem: picture(figure) for stem, figure in _checks(summary, design).items() if figure}
+        for name, shown in content.contrasts.items():
+            if chart := responses.chart(summary["contrasts"][name], shown.at_peaks, summary, scene.voxel_mm):
+                pictures[f"contrast-{name}_peaks"], captions[name] = picture(chart.figure), chart.caption
+    inflations = {name: design.inflation(own["weights"]) for name, own in summary["contrasts"].items()}
+    findings = {name: shown.found for name, shown in content.contrasts.items() if shown.found is not None}
+    html = (
+        _templates(scene)
+        .get_template("report.html")
+        .render(
+            fit=summary,
+            scene=scene,
+            contrasts=content.contrasts,
+            pictures={stem: own.uri for stem, own in pictures.items()},
+            peak_captions=captions,
+            correlated=design.correlated_pairs(),
+            high_correlation=HIGH_CORRELATION,
+            inflated={name: factor for name, factor in inflations.items() if factor >= HIGH_INFLATION},
+            viewer=viewer_data(scene, findings, summary["units"])
+            if findings and (scene.cortex or scene.sites == "voxels")
+            else None,
+        )
     )
+    return Report(html, {stem: own.png for stem, own in pictures.items()})
+
+
+def render_for_notebook(content: Content, warnings: Sequence[str]) -> str:
+    """Each contrast's main figure and table, without scripts or styles that could reach the rest of a notebook."""
+    scene, units, pictures = content.scene, content.summary["units"], {}
+    for name, (z, found, *_) in content.contrasts.items():
+        blocks = (
+            figures.classical(scene, z, [int(z.argmax())]) if found is None else figures.effect(scene, found, units)
+        )
+        pictures[name] = picture(Sheet(blocks).figure).uri
+    template = _templates(scene).get_template("notebook.html")
+    return template.render(fit=content.summary, contrasts=content.contrasts, pictures=pictures, warnings=warnings)

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import special
 
-from stpeb.report.figures import data_uri
 from stpeb.report.peaks import PeakValues
+from stpeb.report.sheet import WIDTH_IN
 from stpeb.report.text import place
 
 _MOST_SUBJECTS, _MOST_LABELS = 40, 16
@@ -16,16 +16,18 @@ _Z_95 = 1.96
 
 
 class Chart(NamedTuple):
-    picture: str
+    figure: Figure
     caption: str
 
 
 def _panels(positions_mm: Sequence[Sequence[float]], voxel_mm: float, label: str) -> tuple[Figure, np.ndarray]:
-    figure = Figure(figsize=(1 + 3.6 * len(positions_mm), 3), layout="constrained")
+    figure = Figure(figsize=(WIDTH_IN, 2.0), layout="constrained")
     panels = figure.subplots(1, len(positions_mm), sharey=True, squeeze=False)[0]
+    if len(panels) == 1:
+        panels[0].set_box_aspect(0.5)
     for axes, position in zip(panels, positions_mm, strict=True):
         axes.axhline(0, color="grey", linewidth=0.8)
-        axes.set_title(f"({place(position, voxel_mm)}) mm", fontsize=10)
+        axes.set_title(f"({place(position, voxel_mm)}) mm")
     panels[0].set_ylabel(label, wrap=True)
     return figure, panels
 
@@ -45,7 +47,12 @@ def chart(
     """None if there is nothing to draw."""
     if rows := contrast.get("peak_responses"):
         return _of_group(rows, summary, voxel_mm)
-    if not peaks or not ("response_correlation" in contrast or len(contrast.get("rows", ())) > 1):
+    if not peaks:
+        return None
+    if "response_correlation" in contrast:
+        if "response" not in peaks[0].values and summary["options"].get("hrf") != "auto":
+            return None  # a fixed shape, at the size in the table, would tell nothing
+    elif len(contrast.get("rows", ())) < 2:
         return None
     figure, panels = _panels([peak.position_mm for peak in peaks], voxel_mm, summary["units"])
     for axes, (_, values) in zip(panels, peaks, strict=True):
@@ -61,15 +68,15 @@ def chart(
             )
         else:
             _draw(axes, summary["response"], values["postmean"], _Z_95 * values["postsd"], np.eye(1))
-            caption = "The modelled response to one event, at its posterior size, with the 95% interval of that size."
-    return Chart(data_uri(figure), caption)
+            caption = "The learned response to one event, at its posterior size, with the 95% interval of that size."
+    return Chart(figure, caption)
 
 
 def _draw_rows(axes: Any, rows: Sequence[str], values: Mapping[str, np.ndarray]) -> None:
     axes.errorbar(range(len(rows)), values["rowmean"], _Z_95 * values["rowsd"], fmt="o", color="C3", markersize=4)
     step = -(-len(rows) // _MOST_LABELS)
     labels = [row.replace("1.0*", "").replace("`", "")[:24] for row in rows[::step]]
-    axes.set_xticks(range(0, len(rows), step), labels, rotation=45, ha="right", fontsize=8, parse_math=False)
+    axes.set_xticks(range(0, len(rows), step), labels, rotation=45, ha="right")
 
 
 def _of_group(rows: Sequence[Mapping[str, Any]], summary: Mapping[str, Any], voxel_mm: float) -> Chart:
@@ -88,6 +95,5 @@ def _of_group(rows: Sequence[Mapping[str, Any]], summary: Mapping[str, Any], vox
     caption = "Red: the contrast's response to one event, with its 95% interval. Grey: each input's own."
     caption += " Blue: the same, shrunk towards the group's." * ("subjects_postmean" in rows[0])
     return Chart(
-        data_uri(figure),
-        caption + f" The first {_MOST_SUBJECTS} are drawn." * (len(rows[0]["inputs"]) > _MOST_SUBJECTS),
+        figure, caption + f" The first {_MOST_SUBJECTS} are drawn." * (len(rows[0]["inputs"]) > _MOST_SUBJECTS)
     )

@@ -1,22 +1,20 @@
-"""The report's pictures of surface data: inflated hemispheres from both sides, and slices of the subcortex."""
-
-from collections.abc import Sequence
-from dataclasses import replace
+"""Views of surface data: inflated hemispheres from both sides, and the subcortex as a volume."""
 
 import nibabel as nib
 import numpy as np
-from matplotlib.figure import Figure
 from scipy import sparse
 
-from stpeb.geometry.mesh import Cortex, Nucleus
-from stpeb.report.figures import Layer, Scene, data_uri, slices
+from stpeb.geometry.mesh import Cortex, Mesh, Nucleus
+from stpeb.report.sheet import Panel
+from stpeb.report.slices import Anatomy, Slicer
 
-_PIXELS = 360  # across a view
+_PIXELS = 480  # across a view
+_GAP = 8  # pixels around it
 _STEPS_A_POINT = 1 / 150  # of smoothing, so that any density is inflated alike
 
 
 def _inflated(cortex: Cortex) -> tuple[np.ndarray, np.ndarray]:
-    """Its points, and the depth of each below the smoothed surface."""
+    """Its points, and their grey levels: dark in the sulci, and where the surface turns away from the viewer."""
     edges = cortex.edges().astype(float) + sparse.eye_array(len(cortex.points))
     average, points = sparse.diags_array(1 / edges.sum(axis=1)) @ edges, cortex.points
     for _ in range(int(_STEPS_A_POINT * len(points)) + 2):
@@ -24,8 +22,11 @@ def _inflated(cortex: Cortex) -> tuple[np.ndarray, np.ndarray]:
     a, b, c = points[cortex.triangles.T]
     normals = np.zeros_like(points)
     np.add.at(normals, cortex.triangles, np.cross(b - a, c - a)[:, None])
-    depth = ((points - cortex.points) * normals).sum(axis=1) / np.maximum(np.linalg.norm(normals, axis=1), 1e-30)
-    return points, depth * np.sign(((points - points.mean(axis=0)) * normals).sum() or 1)
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-30)
+    normals *= np.sign(((points - points.mean(axis=0)) * normals).sum() or 1)
+    depth = ((points - cortex.points) * normals).sum(axis=1)
+    greys = 0.76 - 0.14 * np.tanh(2 * depth / (depth.std() or 1))
+    return points, greys * (0.6 + 0.4 * np.abs(normals[:, 0]))
 
 
 def _seen(points: np.ndarray, triangles: np.ndarray, from_left: bool) -> np.ndarray:
@@ -47,53 +48,35 @@ def _seen(points: np.ndarray, triangles: np.ndarray, from_left: bool) -> np.ndar
     return picture
 
 
-class SurfaceViews:
-    def __init__(self, scene: Scene) -> None:
-        assert scene.mesh is not None
-        self._scene, self._mesh = scene, scene.mesh
-        self._views: list[tuple[str, np.ndarray, np.ndarray]] = []  # title, grey levels, and each pixel's site
-        for number, part in enumerate(self._mesh.parts):
-            if not isinstance(part, Cortex):
-                continue
-            (points, depth), sites = _inflated(part), np.full(len(part.points) + 1, -1)
-            sites[part.vertices] = np.flatnonzero(self._mesh.part_of == number)
-            greys, is_right = np.r_[np.where(depth > 0, 0.55, 0.75), np.nan], part.name == "CortexRight"
-            for side in ("medial", "lateral") if is_right else ("lateral", "medial"):
-                seen = _seen(points, part.triangles, from_left=(side == "lateral") != is_right)
-                self._views.append((f"{part.name.removeprefix('Cortex')} {side}".strip(), greys[seen], sites[seen]))
+def cortex_panels(mesh: Mesh, numbers: np.ndarray) -> list[Panel]:
+    """``numbers`` (sites,) has each site's number in the mask, or −1."""
+    panels = []
+    for place, part in enumerate(mesh.parts):
+        if not isinstance(part, Cortex):
+            continue
+        # Each gets a last entry for the pixels that show no vertex.
+        (points, greys), sites = _inflated(part), np.full(len(part.points) + 1, -1)
+        sites[part.vertices], greys = numbers[mesh.part_of == place], np.r_[greys, np.nan]
+        is_right = part.name == "CortexRight"
+        for side in ("medial", "lateral") if is_right else ("lateral", "medial"):
+            seen = _seen(points, part.triangles, from_left=(side == "lateral") != is_right)
+            seen = np.pad(seen, _GAP, constant_values=-1)
+            panels.append(Panel(f"{part.name.removeprefix('Cortex').lower()} {side}".strip(), greys[seen], sites[seen]))
+    return panels
 
-    def __call__(self, layers: Sequence[Layer]) -> list[str]:
-        nuclei = [part for part in self._mesh.parts if isinstance(part, Nucleus)]
-        pictures = [self._cortex(layers)] if self._views else []
-        if nuclei:
-            pictures.append(self._subcortex(layers, nuclei))
-        return pictures
 
-    def _cortex(self, layers: Sequence[Layer]) -> str:
-        figure = Figure(figsize=(1.2 + 3 * len(self._views), 2 * len(layers)), layout="constrained")
-        grid = figure.subplots(len(layers), len(self._views), squeeze=False)
-        for row, layer in zip(grid, layers, strict=True):
-            shown = self._scene.inside & (layer.values >= layer.hidden_below)
-            values = np.r_[np.where(shown, layer.values, np.nan).ravel(), np.nan]
-            for axes, (title, greys, sites) in zip(row, self._views, strict=True):
-                axes.imshow(greys, cmap="gray", clim=(0, 1), origin="lower")
-                drawn = axes.imshow(values[sites], cmap=layer.colours, clim=layer.limits, origin="lower")
-                axes.set(xticks=[], yticks=[], frame_on=False, title=title * (layer is layers[0]))
-                if axes is row[-1]:
-                    figure.colorbar(drawn, ax=row, shrink=0.85, pad=0.01)
-            row[0].set_ylabel(layer.title)
-        return data_uri(figure)
+def subcortex(mesh: Mesh, numbers: np.ndarray) -> Slicer | None:
+    """On a picture of its structures. None if no voxel of it was analysed."""
+    nuclei, sites = [part for part in mesh.parts if isinstance(part, Nucleus)], ~mesh.on_cortex
+    if not (numbers[sites] >= 0).any():
+        return None
+    voxels = np.vstack([part.voxels for part in nuclei])
 
-    def _subcortex(self, layers: Sequence[Layer], nuclei: Sequence[Nucleus]) -> str:
-        voxels, sites, affine = np.vstack([part.voxels for part in nuclei]), ~self._mesh.on_cortex, nuclei[0].affine
+    def upright(values: np.ndarray, outside: int) -> nib.Nifti1Image:
+        volume = np.full(voxels.max(axis=0) + 1, outside, np.int32)
+        volume[*voxels.T] = values[sites]
+        return nib.as_closest_canonical(nib.Nifti1Image(volume, nuclei[0].affine))
 
-        def upright(values: np.ndarray) -> nib.Nifti1Image:
-            volume = np.zeros(voxels.max(axis=0) + 3, np.float32)
-            volume[*voxels.T] = values.ravel()[sites]
-            return nib.as_closest_canonical(nib.Nifti1Image(volume, affine))
-
-        structures = upright(1 + self._mesh.part_of % 3 / 4)
-        inside = upright(self._scene.inside).get_fdata() > 0
-        scene = Scene(inside if inside.any() else structures.get_fdata() > 0, structures.get_fdata(), structures.affine)
-        peak_mm = self._mesh.positions_mm[sites][layers[0].values.ravel()[sites].argmax()]
-        return slices([replace(layer, values=upright(layer.values).get_fdata()) for layer in layers], scene, peak_mm)
+    structures, numbered = upright(4 + mesh.part_of % 3, 0), upright(numbers, -1)
+    anatomy = Anatomy("the subcortical structures", np.asarray(structures.dataobj), structures.affine)
+    return Slicer(np.asarray(numbered.dataobj), numbered.affine, anatomy)

@@ -20,8 +20,8 @@ MAGNITUDE_STATS = ("rmscentre", "rmsspread", "rmsdof")  # the fields of a `Magni
 CLUSTER_COLUMNS = ("cluster", "voxels", "volume_mm3", "x_mm", "y_mm", "z_mm", "postmean", "postsd", "probability")
 
 
-def cluster_columns(on_surface: bool) -> tuple[str, ...]:
-    return (*CLUSTER_COLUMNS[:2], *("structure", "area_mm2") * on_surface, *CLUSTER_COLUMNS[2:])
+def cluster_columns(on_surface: bool, labelled: bool) -> tuple[str, ...]:
+    return (*CLUSTER_COLUMNS[:2], *("structure", "area_mm2") * on_surface, *CLUSTER_COLUMNS[2:], *("label",) * labelled)
 
 
 def classical_maps(effect: np.ndarray, variance: np.ndarray, dof: float | np.ndarray) -> dict[str, np.ndarray]:

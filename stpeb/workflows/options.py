@@ -52,7 +52,8 @@ def at_most_one(**given: Any) -> None:
 def needs(requirement: str, **given: Any) -> None:
     """Refuse options that would be ignored, because ``requirement`` is not met."""
     if named := [name for name, value in given.items() if value]:
-        raise InputError(f"{named[0]} needs {requirement}. Add that, or leave out {named[0]}.")
+        remedy = "Add that, or leave" if "--" in requirement else "Leave"
+        raise InputError(f"{named[0]} needs {requirement}. {remedy} out {named[0].replace('An ', 'the ')}.")
 
 
 def is_none(value: Any) -> bool:

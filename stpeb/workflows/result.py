@@ -4,8 +4,7 @@ import csv
 import json
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,9 +13,8 @@ import nibabel as nib
 import numpy as np
 
 from stpeb._version import __version__
-from stpeb.errors import Alert, InputError
-from stpeb.io.compression import save_image
-from stpeb.io.folders import MESH, SIDES, SUMMARY, file_names, map_stem, recover_all, staged
+from stpeb.errors import Alert, InputError, public
+from stpeb.io.folders import MESH, SUMMARY, file_names, map_stem, recover_all
 from stpeb.io.images import Source, Space
 from stpeb.io.imported.model import ImportedModel
 from stpeb.io.meshes import Hemispheres, load_gifti
@@ -24,17 +22,25 @@ from stpeb.io.opening import open_image, with_meshes
 from stpeb.io.sidecars import read_json
 from stpeb.io.surfaces import SurfaceSpace
 from stpeb.io.tables import Table
+from stpeb.spelling import in_callers_words
 from stpeb.workflows.maps import cluster_columns
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 2  # of a result on a surface; that of a volume has not changed since version 1
 
 
+class UnknownContrastError(InputError, KeyError):
+    """Programs may catch it as the `KeyError` of a lookup by name."""
+
+    __str__ = InputError.__str__
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """Maps, and how they were made.
+    """Maps, and how they were made. In a notebook it shows its main figures and tables.
 
     Attributes
     ----------
@@ -62,62 +68,121 @@ class Result:
 
         return pd.DataFrame(dict(self._design))
 
-    def clusters(self, contrast: str) -> "pd.DataFrame":
-        """The PPM's clusters, largest first, each with its most probable voxel."""
+    @public
+    def clusters(self, contrast: str | None = None) -> "pd.DataFrame":
+        """The clusters in which the PPM is above 0.95, largest first, each with its most probable voxel.
+
+        Parameters
+        ----------
+        contrast
+            Its name, which may be left out if there is only one.
+        """
         import pandas as pd
 
-        return pd.DataFrame(self.summary["contrasts"][contrast]["clusters"], columns=list(self._cluster_columns))
+        about = self.summary["contrasts"][self._named(contrast, needing="ppm")]
+        return pd.DataFrame(about["clusters"], columns=list(self._cluster_columns))
+
+    @public
+    def peaks(self, contrast: str | None = None) -> "pd.DataFrame":
+        """The table for a paper: clusters of increases and then of decreases, with up to four peaks in each.
+
+        A decrease is an effect under −γ, and its ``probability`` is that of being so.
+
+        Parameters
+        ----------
+        contrast
+            Its name, which may be left out if there is only one.
+        """
+        import pandas as pd
+
+        from stpeb.workflows.peak_table import peak_columns, peak_rows
+        from stpeb.workflows.scenes import Opened
+
+        opened = Opened(self)
+        rows = peak_rows(opened, opened.findings(self._named(contrast, needing="ppm")))
+        return pd.DataFrame(rows, columns=list(peak_columns(opened)))
+
+    @public
+    def plot(
+        self,
+        contrast: str | None = None,
+        kind: str = "effect",
+        *,
+        background: Any = None,
+        figure: "Figure | None" = None,
+    ) -> "Figure":
+        """One of the report's figures, 180 mm wide. A notebook shows it; a script can ``savefig`` it in any format.
+
+        Parameters
+        ----------
+        contrast
+            Its name, which may be left out if there is only one.
+        kind
+            ``effect``: the effect on the anatomy, fading with its probability, with the clusters outlined.
+            ``glass``: the clusters in a glass brain. ``three-way``: what is activated, deactivated, or smaller than γ.
+            ``uncertainty``: the posterior sd, and the classical z.
+        background
+            Other anatomy than the result's: an image, ``"mni"``, or ``"mean"`` for the mean scan.
+        figure
+            An empty matplotlib figure to draw in. For a window, give ``pyplot.figure()``, and call ``pyplot.show()``.
+
+        Examples
+        --------
+        >>> result.plot("places", "glass").savefig("places.pdf")  # doctest: +SKIP
+        """
+        from stpeb.workflows.display import Display
+        from stpeb.workflows.reporting import figure_of
+
+        name = self._named(contrast, needing="z")
+        return figure_of(Display.read(background, None, opened_mask(self), []).applied_to(self), name, kind, figure)
+
+    def _named(self, contrast: str | None, needing: str) -> str:
+        usable = [name for name, maps in self.maps.items() if needing in maps]
+        if contrast in usable or (contrast is None and len(usable) == 1):
+            return contrast or usable[0]
+        if not usable or contrast in self.maps:
+            raise UnknownContrastError(
+                "Under a flat prior an F contrast has no PPM. Use a spatial prior, or its z map."
+            )
+        cause = "has several contrasts" if contrast is None else f"has no contrast {contrast!r}"
+        raise UnknownContrastError(f"The result {cause}. Give `contrast` one of: {', '.join(usable)}.")
 
     @property
     def _cluster_columns(self) -> tuple[str, ...]:
-        return cluster_columns(on_surface=not isinstance(self.mask, nib.Nifti1Image))
+        return cluster_columns(not isinstance(self.mask, nib.Nifti1Image), labelled="atlas" in self.images)
 
     def __repr__(self) -> str:
         return f"<stpeb.Result: {', '.join(self.maps)}; {self.summary['voxels']['analysed']:,} voxels>"
 
-    def save(self, out: str | os.PathLike, *, report: bool = True, overwrite: bool = False, prefix: str = "") -> Path:
-        """Write the result folder, whole or not at all, and return its path. ``prefix`` starts each file's name."""
-        if not re.fullmatch(r"[\w+-]*", prefix):
-            raise InputError(f"The prefix {prefix!r} cannot start a file name. Use letters, digits, _ and -.")
-        listing: dict[str, Any] = {
-            "maps": {name: list(own) for name, own in self.maps.items()},
-            "images": list(self.images),
-        }
-        if not isinstance(self.mask, nib.Nifti1Image):
-            listing["form"] = _form(
-                self.mask, ".dscalar.nii" if isinstance(self.mask, nib.Cifti2Image) else ".func.gii"
-            )
-            listing["mesh_form"] = _form(self.images.get(MESH), ".surf.gii")
-        stems = {map_stem(name, stat): image for name, own in self.maps.items() for stat, image in own.items()}
-        files = {
-            name: one
-            for stem, image in (stems | {"mask": self.mask, **self.images}).items()
-            for name, one in zip(file_names(stem, listing), _each(image), strict=True)
-        }
-        with staged(Path(out), overwrite, prefix) as folder:
-            with ThreadPoolExecutor(2) as pool:
-                list(pool.map(save_image, files.values(), (folder / (prefix + name) for name in files)))
-            _write_table(folder / f"{prefix}design.tsv", self._design, zip(*self._design.values(), strict=True))
-            for name, contrast in self.summary["contrasts"].items():
-                if "clusters" in contrast:
-                    rows = (row.values() for row in contrast["clusters"])
-                    _write_table(folder / f"{prefix}contrast-{name}_clusters.tsv", self._cluster_columns, rows)
-            if report:
-                from stpeb.workflows.reporting import report_of
+    def _repr_html_(self) -> str:
+        from stpeb.workflows.reporting import notebook_view
 
-                page = report_of(self)
-                (folder / f"{prefix}report.html").write_text(page, "utf-8", "replace")
-            text = json.dumps({**self.summary, "files": listing}, indent=2, ensure_ascii=False, allow_nan=False)
-            (folder / (prefix + SUMMARY)).write_text(text + "\n", "utf-8", "replace")
+        return notebook_view(self)
+
+    @public
+    def save(self, out: str | os.PathLike, *, report: bool = True, overwrite: bool = False, prefix: str = "") -> Path:
+        """Write the result folder, whole or not at all, and return its path.
+
+        Parameters
+        ----------
+        out
+            The folder. It is made if need be, and files in it that are no part of a result are left alone.
+        report
+            Whether to write ``report.html`` and ``figures/``.
+        overwrite
+            Whether to replace a result that is there.
+        prefix
+            Starts each file's name, so that several results can share a folder.
+        """
+        from stpeb.workflows.writing import write_result
+
+        write_result(self, Path(out), report, overwrite, prefix)
         return Path(out)
 
 
-def _each(image: Any) -> list[Any]:
+def each_file(image: Any) -> list[Any]:
+    """The images that a map is stored as."""
     return list(image) if isinstance(image, Hemispheres) else [image]
-
-
-def _form(image: Any, ending: str) -> dict[str, Any]:
-    return {"ending": ending, "sides": SIDES if isinstance(image, Hemispheres) else [""]}
 
 
 def new_result(
@@ -136,7 +201,7 @@ def new_result(
 
 
 def meshes_of(result: Result) -> list[Any]:
-    return _each(result.images[MESH]) if MESH in result.images else []
+    return each_file(result.images[MESH]) if MESH in result.images else []
 
 
 def opened_mask(result: Result) -> Source:
@@ -146,16 +211,15 @@ def opened_mask(result: Result) -> Source:
     return mask
 
 
-def _write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable[float | str]]) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        # A spreadsheet would run a name that starts like a formula.
-        writer.writerow("'" + name if name.startswith(("=", "+", "-", "@")) else name for name in header)
-        writer.writerows([value if isinstance(value, str) else f"{value:.10g}" for value in row] for row in rows)
-
-
+@public
 def load(source: str | os.PathLike) -> Result:
-    """Open a stored result: its folder or, where several share one, its ``fit.json``. Images are read on use."""
+    """Open a stored result. Its images are read when they are used.
+
+    Parameters
+    ----------
+    source
+        The result's folder or, where several share one, its ``fit.json``.
+    """
     path = Path(source)
     if path.is_dir():
         recover_all(path)
@@ -217,8 +281,8 @@ def new_summary(kind: str, notes: Sequence[str], **content: Any) -> dict[str, An
 
 def add_notes(summary: dict[str, Any], notes: Sequence[str]) -> None:
     """``repairs`` lists them all, and ``warnings`` those that may have changed the result."""
-    summary.setdefault("warnings", []).extend(str(note) for note in notes if isinstance(note, Alert))
-    summary.setdefault("repairs", []).extend(map(str, notes))
+    summary.setdefault("warnings", []).extend(in_callers_words(str(note)) for note in notes if isinstance(note, Alert))
+    summary.setdefault("repairs", []).extend(in_callers_words(str(note)) for note in notes)
 
 
 def plain(value: Any) -> Any:

@@ -6,14 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from stpeb.core.magnitude import Magnitude
-from stpeb.errors import InputError
+from stpeb.errors import InputError, public
+from stpeb.io.images import ImageLike
 from stpeb.io.opening import open_image
+from stpeb.spelling import spelled
 from stpeb.workflows import options
+from stpeb.workflows.display import Display
 from stpeb.workflows.maps import CONFIDENT, MAGNITUDE_STATS, as_images, tabulate, threshold, threshold_magnitude
-from stpeb.workflows.result import Result, load, opened_mask, pick_contrast, plain
+from stpeb.workflows.result import Result, add_notes, load, opened_mask, pick_contrast, plain
 from stpeb.workflows.running import Running
 
 
+@public
 def ppm(
     source: str | os.PathLike | Result,
     *,
@@ -21,6 +25,8 @@ def ppm(
     gamma: float | None = None,
     probability: float = CONFIDENT,
     min_voxels: int = 1,
+    background: ImageLike | None = None,
+    atlas: ImageLike | None = None,
     out: str | os.PathLike | None = None,
     report: bool = True,
     overwrite: bool = False,
@@ -28,16 +34,36 @@ def ppm(
 ) -> Result:
     """A new PPM and cluster table for one contrast of a result, or of its folder, without refitting.
 
-    ``gamma`` defaults to the fit's. The table lists the clusters of ``min_voxels`` or more whose PPM exceeds
-    ``probability``; see `Result.clusters`.
+    Parameters
+    ----------
+    source
+        A result, its folder, or its ``fit.json``.
+    contrast
+        Its name, which may be left out if there is only one.
+    gamma
+        The effect size that the PPM must exceed; by default the fit's.
+    probability, min_voxels
+        Tables and outlines have the clusters of at least ``min_voxels`` whose PPM exceeds ``probability``.
+    background, atlas
+        As in `fit`. By default the result keeps its own.
+    out, report, overwrite
+        The folder to write, whether it gets a report and figures, and whether it may replace a result.
+    quiet
+        Print no notes.
+
+    Examples
+    --------
+    >>> stpeb.ppm("fmri", gamma=0.5, min_voxels=10).peaks()  # doctest: +SKIP
     """
     gamma, least = options.gamma(gamma), options.count("--min-voxels", min_voxels, 10**9) or 1
     (probability,) = options.numbers("--probability", probability, (1,), 0, 1 - 1e-12, "a number from 0 to under 1")
     stored = source if isinstance(source, Result) else load(source)
-    name = pick_contrast(stored, contrast, "--contrast", source, needing="ppm")
+    name = pick_contrast(stored, contrast, spelled("--contrast", "contrast"), source, needing="ppm")
     running = Running(None, None, None, None, "none", out, report, overwrite, quiet)
     running.protect([open_image(stored.maps[name]["ppm"], "PPM", []).path])
     mask = opened_mask(stored)
+    notes: list[str] = []
+    display = Display.read(background, atlas, mask, notes)
     grid, before = mask.space.geometry(mask.volume() > 0), stored.summary["contrasts"][name]
 
     def values(stat: str) -> np.ndarray:
@@ -55,5 +81,6 @@ def ppm(
     whole = {key: value for key, value in stored.summary.items() if key != "simulation"}
     whole |= {"options": {**whole["options"], "gamma": gamma}, "contrasts": {name: kept | summary}}
     images = {name: {**stored.maps[name], **as_images(maps, grid, mask.space)}}
+    add_notes(whole := plain(whole), notes)
     with running.claim():
-        return running.finish(replace(stored, maps=images, summary=plain(whole)))
+        return running.finish(display.applied_to(replace(stored, maps=images, summary=whole)), notes)

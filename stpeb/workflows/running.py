@@ -15,7 +15,7 @@ from stpeb.core.scoring import Estimate, Score
 from stpeb.errors import Alert, InputError, tell
 from stpeb.flame.estimates import Estimates, Flipped, Noise
 from stpeb.io.checkpoints import Checkpoint
-from stpeb.io.folders import SUMMARY, check_destination, claimed
+from stpeb.io.folders import SUMMARY, check_destination, claimed, require_unused
 from stpeb.spatial.learning.prior import Prior
 from stpeb.spatial.model import Component
 from stpeb.spatial.results import SpatialFit
@@ -83,6 +83,11 @@ class Running:
         for path in (Path(one).resolve() for one in inputs if one):
             if self._out is not None and path.parent == Path(self._out).resolve() and "contrast-" in path.name:
                 raise InputError(f"--out {self._out} is an input's own folder; it would be lost. Choose another.")
+
+    def require_room_for(self, names: Iterable[str]) -> None:
+        """Refuse now to write files of these names over a user's own."""
+        if self._out is not None:
+            require_unused(Path(self._out), map(Path, names))
 
     @property
     def has_cluster(self) -> bool:

@@ -1,6 +1,7 @@
 import inspect
 import io
 import json
+import re
 from pathlib import Path
 
 import nibabel as nib
@@ -30,6 +31,9 @@ def test_fit_writes_what_is_promised(study, capsys):
         "background.nii.gz",
         "contrast-go_clusters.tsv",
         "contrast-back_clusters.tsv",
+        "contrast-go_peaks.tsv",
+        "contrast-back_peaks.tsv",
+        "figures",
         "design.tsv",
         "report.html",
         "fit.json",
@@ -112,10 +116,33 @@ def test_every_option_is_a_documented_keyword_of_its_function():
             assert all(flag in reference for flag in action.option_strings)
 
 
-def test_demo_finds_its_activations(tmp_path):
-    assert main(["demo", "--voxel-mm", "6", "--out", str(tmp_path / "demo"), "--quiet"]) == 0
+@pytest.mark.parametrize(
+    "option",
+    [
+        "--contrast a=x-y b",
+        "--f-contrast f=x,y",
+        "--events e.tsv go=go.txt",
+        "--confounds c.tsv",
+        "--mesh L.gii R.surf.gii",
+    ],
+)
+@pytest.mark.parametrize("images", ["b.nii.gz", "2.img 1.HDR", "L.func.gii R.func.gii", "b.dtseries.nii"])
+def test_images_after_an_option_of_several_values_are_not_swallowed(option, images):
+    before, after = (
+        build_parser().parse_args(f"fit {own} --out o".split()) for own in (f"{images} {option}", f"{option} {images}")
+    )
+    assert before == after and after.images == images.split()
+    around = build_parser().parse_args(f"fit first.nii {option} {images} --out o".split())
+    assert around.images == ["first.nii", *images.split()]
+
+
+def test_demo_finds_its_activations_and_mentions_no_option(tmp_path, capsys):
+    assert main(["demo", "--voxel-mm", "6", "--out", str(tmp_path / "demo")]) == 0
+    page = re.sub(r"(?s)<(script|style).*?</\1>|<[^>]*>", " ", (tmp_path / "demo" / "report.html").read_text("utf-8"))
+    assert not re.findall(r"--\w+|Note:|psf_fwhm|data frame", page + "".join(capsys.readouterr()))
+    assert "Smoothed GLM" in page and (tmp_path / "demo" / "figures" / "check-truth.png").is_file()
     score = json.loads((tmp_path / "demo" / "fit.json").read_text(encoding="utf-8"))["simulation"]
-    assert score["rmse_posterior"] < score["rmse_least_squares"]
+    assert score["rmse_posterior"] < score["smoothed"]["rmse"] < score["rmse_least_squares"]
     assert score["voxels_found_falsely"] <= 0.1 * score["voxels_found"] > 0
     assert (tmp_path / "demo" / "truth.nii.gz").is_file()
 

@@ -46,7 +46,7 @@ def names_in(folder):
     return sorted(path.relative_to(folder) for path in Path(folder).rglob("*"))
 
 
-@pytest.mark.parametrize("stage", ["tile_posteriors", "_write_table"])
+@pytest.mark.parametrize("stage", ["tile_posteriors", "_write_tables"])
 def test_a_worker_killed_in_mid_participant_loses_nothing(root, tmp_path, stage):
     with running_cluster(tmp_path) as cluster:
         workers = [cluster.worker(KILLER.format(stage, stage)) for _ in range(2)]

@@ -62,6 +62,8 @@ CASES = {
     "demo": ("demo", {"out": None, "voxel_mm": 8, "seed": 1}),
 }  # fmt: skip
 NOT_OF_THE_MODEL = {
+    "background",
+    "atlas",
     "workers",
     "scheduler",
     "client",

@@ -6,23 +6,29 @@ import pytest
 from stpeb import InputError
 from stpeb.io.folders import recover, staged
 
-OLD = {"fit.json": "old", "contrast-old_stat-t_statmap.nii.gz": "old", "notes.txt": "old"}
-NEW = {"fit.json": "new", "mask.nii.gz": "new", "notes.txt": "old"}
+SUMMARY = '{"files": {"maps": {"old": ["t"]}, "images": [], "figures": ["figures/old.png", "../notes.txt"]}}'
+MINE = {"notes.txt": "mine", "atlas.nii.gz": "mine", "figures/mine.png": "mine"}
+OLD = {"fit.json": SUMMARY, "contrast-old_stat-t_statmap.nii.gz": "old", "figures/old.png": "old"} | MINE
+NEW = {"fit.json": "new", "mask.nii.gz": "new", "figures/new.png": "new"} | MINE
 
 
 def contents(folder):
-    return {path.name: path.read_text() for path in folder.iterdir() if path.is_file()}
+    paths = [*folder.glob("*"), *folder.glob("figures/*")]
+    return {path.relative_to(folder).as_posix(): path.read_text() for path in paths if path.is_file()}
 
 
 def replace(out, step=lambda: None):
     with staged(out, overwrite=True) as folder:
         (folder / "fit.json").write_text("new")
         (folder / "mask.nii.gz").write_text("new")
+        (folder / "figures").mkdir()
+        (folder / "figures" / "new.png").write_text("new")
         step()
 
 
 @pytest.fixture
 def earlier(tmp_path):
+    (tmp_path / "figures").mkdir()
     for name, text in OLD.items():
         (tmp_path / name).write_text(text)
     return tmp_path
@@ -39,8 +45,11 @@ def break_at(failing, monkeypatch, fail):
     return step
 
 
-@pytest.mark.parametrize("name", ["design.tsv", "count.nii.gz", "contrast-x_stat-z_statmap.nii.gz"])
+@pytest.mark.parametrize(
+    "name", ["design.tsv", "count.nii.gz", "contrast-x_stat-z_statmap.nii.gz", "figures/new.png", "figures"]
+)
 def test_a_users_file_that_is_named_like_a_results_is_never_replaced(tmp_path, name):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
     (tmp_path / name).write_text("mine")
     if name != "design.tsv":
         (tmp_path / "fit.json").write_text('{"files": {"maps": {"go": ["z"]}, "images": []}}')
@@ -52,10 +61,10 @@ def test_a_users_file_that_is_named_like_a_results_is_never_replaced(tmp_path, n
 def test_overwriting_replaces_the_whole_result_and_nothing_else(earlier):
     replace(earlier)
     assert contents(earlier) == NEW
-    assert len(list(earlier.iterdir())) == len(NEW)
+    assert not list(earlier.glob(".*"))
 
 
-@pytest.mark.parametrize("failing", range(4))
+@pytest.mark.parametrize("failing", range(5))
 def test_a_full_disk_leaves_the_earlier_result(earlier, monkeypatch, failing):
     def fail():
         raise OSError(28, "No space left on device")
@@ -63,11 +72,11 @@ def test_a_full_disk_leaves_the_earlier_result(earlier, monkeypatch, failing):
     with pytest.raises(InputError, match="No space left"):
         replace(earlier, break_at(failing, monkeypatch, fail))
     assert contents(earlier) == OLD
-    assert len(list(earlier.iterdir())) == len(OLD)
+    assert not list(earlier.glob(".*"))
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-@pytest.mark.parametrize("failing", range(6))
+@pytest.mark.parametrize("failing", range(8))
 def test_a_kill_at_any_step_leaves_one_whole_result(earlier, monkeypatch, failing):
     if not (child := os.fork()):
         try:
@@ -77,4 +86,4 @@ def test_a_kill_at_any_step_leaves_one_whole_result(earlier, monkeypatch, failin
     assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 9
     assert "fit.json" not in contents(earlier) or contents(earlier) in (OLD, NEW)
     recover(earlier)
-    assert contents(earlier) == (OLD if failing < 4 else NEW)
+    assert contents(earlier) == (OLD if failing < 5 else NEW)

@@ -121,8 +121,8 @@ def test_an_image_overrides_the_stored_scans_with_or_without_those_that_were_del
         ({"evs_vox": 1}, {}, "voxelwise EVs"),
         ({"tr": "[exec touch hacked]"}, {}, r"no number for fmri\(tr\)"),
         ({"evs_real": 9}, {}, "does not fit"),
-        ({}, {"tr": 3}, "--tr is 3"),
-        ({}, {"hrf": "auto"}, "--hrf needs --events"),
+        ({}, {"tr": 3}, "`tr` is 3"),
+        ({}, {"hrf": "auto"}, "`hrf` needs `events`"),
         ({}, {"spm": "SPM.mat"}, "Give either"),
     ],
 )
@@ -228,7 +228,7 @@ def test_conditions_that_may_count_scans_are_warned_of(rng):
     image, onsets = foreign.scans(rng, foreign.regressors()), [list(np.arange(start, 110, 37) / 2) for start in (3, 20)]
     save_mat(Path("c.mat"), {"names": cell("go", "stop"), "onsets": cell(*onsets), "durations": cell(4, 4)}, "7")
     options = {"events": "c.mat", "tr": 2, "start_time": 1, "contrasts": "go", **QUICK}
-    assert "--event-units scans" in stpeb.fit(image, **options).summary["warnings"][0]
+    assert 'event_units="scans"' in stpeb.fit(image, **options).summary["warnings"][0]
     result = stpeb.fit(image, event_units="scans", **options)
     assert mean_effect(result, "go") == pytest.approx(3 * result.summary["regressor_divisor"], abs=0.06)
 

@@ -68,5 +68,5 @@ def test_a_limit_bounds_the_threads_of_a_large_machine(limit, most):
 
 
 def test_a_limit_that_cannot_be_kept_is_refused_with_the_need(study):
-    with pytest.raises(stpeb.InputError, match=r"--memory-limit is 0\.05 GB, and reading the scans needs about"):
+    with pytest.raises(stpeb.InputError, match=r"`memory_limit` is 0\.05 GB, and reading the scans needs about"):
         stpeb.fit(**study, memory_limit="50MB")

@@ -119,7 +119,7 @@ def test_a_flipped_bit_in_a_compressed_image_is_found(study, share):
 
 
 @pytest.mark.parametrize(
-    ("options", "message"), [({"high_pass": 100}, "needs --tr"), ({"contrasts": np.array([1])}, "1 weight")]
+    ("options", "message"), [({"high_pass": 100}, "needs `tr`"), ({"contrasts": np.array([1])}, "1 weight")]
 )
 def test_options_that_cannot_apply_are_refused(study, options, message):
     with pytest.raises(InputError, match=message):

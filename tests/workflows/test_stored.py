@@ -71,7 +71,8 @@ def test_every_released_result_format_opens(folder, tmp_path):
     dof = values(stored, "dof")[inside] if about["posterior"] == "t" else np.inf
     expected = stats.t.sf(0.25, dof, values(stored, "postmean")[inside], values(stored, "postsd")[inside])
     np.testing.assert_allclose(values(result, "ppm")[inside], expected, atol=1e-5)
-    assert {path.name for path in (tmp_path / "new").iterdir()} == {"report.html", *(p.name for p in folder.iterdir())}
+    added = {"report.html", "figures", "contrast-go_peaks.tsv"}
+    assert {path.name for path in (tmp_path / "new").iterdir()} == added | {path.name for path in folder.iterdir()}
 
 
 @pytest.mark.parametrize("folder", sorted(FORMATS.glob("*/responses")), ids=lambda path: path.parent.name)
@@ -83,6 +84,13 @@ def test_released_f_contrasts_and_responses_open(folder, tmp_path):
         twice = stpeb.group([stored, stored], input_contrast="go", method="fixed", prior="none", quiet=True)
     (peak, *_) = twice.summary["contrasts"]["mean"]["peak_responses"]
     assert len(peak["effect"]) == 2 and peak["effect"] == pytest.approx(peak["inputs"][0])
+
+
+@pytest.mark.parametrize("folder", sorted(FORMATS.glob("*/labelled")), ids=lambda path: path.parent.name)
+def test_a_released_result_keeps_its_atlas_and_anatomy(folder):
+    again = stpeb.ppm(folder, gamma=1)
+    assert again.peaks().label[0] == "front"
+    assert again.images["anatomy"].shape == (12, 10, 8) and again.plot().axes
 
 
 @pytest.mark.parametrize("folder", sorted(FORMATS.glob("*/checkpoint")), ids=lambda path: path.parent.name)

@@ -67,7 +67,7 @@ def test_cifti_in_and_out_with_no_leak_between_structures(rng):
     assert table.area_mm2["CortexLeft"] == pytest.approx(110, rel=0.05)
     assert main(["ppm", "out", "--gamma", "2", "--out", "again"]) == 0
     assert stpeb.load("again").clusters("x").structure.tolist() == table.index.tolist()
-    assert Path("again/report.html").read_text().count("Maps of x") == 2
+    assert len(result.plot().axes) == 3  # the cortices, the subcortex and the key
 
 
 @pytest.mark.parametrize("order", ["LRLR", "LLRR", "RLLR"])
@@ -123,17 +123,17 @@ def sphere():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"mesh": None}, "--mesh has 0 files"),
+        ({"mesh": None}, "`mesh` has 0 files"),
         ({"mesh": gallery.sheet(10, 10).image()}, "has 100 vertices, but in.func.gii is on one of 144"),
         ({"mesh": MESHES[1]}, r"R\.surf\.gii is of the other hemisphere"),
         ({"mesh": MESHES[::-1]}, "left, then right"),
         ({"mesh": sphere()}, "is a sphere"),
         ({"mesh": "in.func.gii"}, "holds no vertices"),
         ({"images": MESHES[0]}, "is a mesh, not data"),
-        ({"images": nib.Nifti1Image(np.ones((2, 2, 2, 16)), np.eye(4))}, "--mesh needs GIFTI or CIFTI"),
+        ({"images": nib.Nifti1Image(np.ones((2, 2, 2, 16)), np.eye(4))}, "`mesh` needs GIFTI or CIFTI"),
         ({"mask": nib.Nifti1Image(np.ones((COUNT, 1, 1)), np.eye(4))}, "not on the same vertices"),
-        ({"psf_fwhm": 6}, "--psf-fwhm needs volumes"),
-        ({"gm": "mni"}, "--gm applies to volumes"),
+        ({"psf_fwhm": 6}, "`psf_fwhm` needs volumes"),
+        ({"gm": "mni"}, "`gm` applies to volumes"),
         ({"images": "cut.func.gii"}, "Cannot read cut.func.gii"),
         ({"images": "in.ptseries.nii"}, "is parcellated"),
     ],

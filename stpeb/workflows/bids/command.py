@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from stpeb.cluster.files import open_files
-from stpeb.errors import InputError
+from stpeb.errors import InputError, public
 from stpeb.io.bids import SCANS, Dataset, read_filters
 from stpeb.io.meshes import Hemispheres
 from stpeb.io.stats_models import read_model
+from stpeb.spelling import in_callers_words
 from stpeb.workflows import options
 from stpeb.workflows.bids.derivative import FILE_KEYWORDS, Derivative
 from stpeb.workflows.bids.groups import Groups, chosen_labels
@@ -40,15 +41,23 @@ _FOUND_FOR_THE_USER = {
 
 @dataclass(frozen=True)
 class BidsResult:
-    """By participant, or at the group level by contrast: each result's path for `load`, or why it failed.
+    """What `bids` made. Keys are participants or, at the group level, contrasts.
 
-    Those of a BIDS Stats Model are by node and entities, such as ``node-run/sub-01_task-tap_run-1``.
+    Those of a BIDS Stats Model are nodes and entities, such as ``node-run/sub-01_task-tap_run-1``.
+
+    Attributes
+    ----------
+    results
+        Each result's path, for `load`.
+    failures
+        Why each of the others failed.
     """
 
     results: dict[str, Path]
     failures: dict[str, str]
 
 
+@public
 def bids(
     bids_dir: str | os.PathLike,
     out: str | os.PathLike,
@@ -73,13 +82,39 @@ def bids(
 ) -> BidsResult:
     """Fit each participant of a preprocessed data set, or combine them, into a derivatives folder.
 
-    ``keywords`` are those of `fit` at the participant level, and of `group` at the group level. Without
-    ``contrasts`` each condition is one. ``jobs`` participants run at once: by default one, or on a cluster whose
-    workers see the files, one for each of their threads. One that fails does not stop the others, and one that is
-    finished and unchanged is not fitted again.
+    A participant who fails does not stop the others, and one who is finished and unchanged is not fitted again.
 
-    ``model`` is a BIDS Stats Model, which needs the extra ``stpeb[models]``. The participant level runs its nodes
-    below the data set. The group level runs the rest, after any of those that have no result yet.
+    Parameters
+    ----------
+    bids_dir
+        The raw data set, which has the events.
+    out
+        The derivatives folder to write.
+    level
+        ``participant``, or ``group`` to combine the participants that are in ``out``.
+    participant_label, session_label
+        Which to take, with or without ``sub-`` and ``ses-``; by default all.
+    bids_filter
+        Which files to take, such as ``{"acq": "mb4"}`` or ``"run=1,2"``.
+    task
+        Needed if there are several.
+    datatype
+        ``func`` or ``pet``. The default is ``func``, unless only PET has the task.
+    space
+        That of the preprocessed scans; by default MNI152NLin2009cAsym, or the only one.
+    derivatives
+        fMRIPrep's or PETPrep's output; by default it is found in the data set's ``derivatives``.
+    model
+        A BIDS Stats Model, which needs the extra ``stpeb[models]``. The participant level runs its nodes below the
+        data set. The group level runs the rest, after any of those that have no result yet.
+    jobs
+        How many participants run at once: by default one, or on a cluster whose workers see the files, one for each
+        of their threads.
+    workers, scheduler, client, report, overwrite, quiet
+        As in `fit`.
+    **keywords
+        Those of `fit` at the participant level, and of `group` at the group level. Without ``contrasts`` each
+        condition is one.
     """
     level, root, folder = options.choice("level", level, ("participant", "group")), Path(bids_dir), Path(out)
     functions: list[Any] = [fit] if level == "participant" else [group] if model is None else [fit, group]
@@ -128,6 +163,7 @@ def bids(
         derivative.describe(root)
     with running.runtime() as runtime, open_files(runtime, folder, or_temporary=False) as files:
         results, failures = run_stages(stages, files, jobs, quiet)
+    failures = {name: in_callers_words(cause) for name, cause in failures.items()}
     return BidsResult({name: Path(out, path.relative_to(folder)) for name, path in results.items()}, failures)
 
 
@@ -135,5 +171,5 @@ def _absolute(value: Any) -> Any:
     """Of a keyword that may name files."""
     if isinstance(value, list | tuple) and not isinstance(value, Hemispheres):
         return [_absolute(one) for one in value]
-    is_word = isinstance(value, str) and value.lower() in ("mni", "none")
+    is_word = isinstance(value, str) and value.lower() in ("mni", "mean", "none")
     return Path(value).absolute() if isinstance(value, str | os.PathLike) and not is_word else value

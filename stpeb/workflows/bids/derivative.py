@@ -19,11 +19,23 @@ from stpeb.io.sidecars import read_json
 from stpeb.workflows import options
 from stpeb.workflows.result import Result, load, name_of
 
-FILE_KEYWORDS = ("design", "contrast_file", "f_contrast_file", "groups", "mask", "gm", "mesh", "regions")
+FILE_KEYWORDS = (
+    "design",
+    "contrast_file",
+    "f_contrast_file",
+    "groups",
+    "mask",
+    "gm",
+    "mesh",
+    "regions",
+    "background",
+    "atlas",
+)
 # BIDS has no settled names for a model's outputs, so validators are told to pass over them.
 _UNSETTLED = (
     *("*_statmap.*", "*_background.*", "*_clusters.tsv", "*_design.tsv", "*_fit.json", "*.html"),
     *("group", "node-*", "*ppm*", "*.gii", "*.dscalar.nii"),
+    *("figures", "*_peaks.tsv", "*_anatomy.*", "*_atlas.*"),
 )
 
 

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stpeb.errors import InputError, listed, warn
+from stpeb.errors import InputError, counted, listed, warn
 from stpeb.io.bids import NATIVE_SPACES, SCANS, Filters, choose, passes
 from stpeb.io.folders import SUMMARY, recover_all
 from stpeb.io.sidecars import read_json
@@ -53,7 +53,7 @@ class Groups:
                 f"sub-{label} has {results} results in {out}. Choose with --session-label or --bids-filter, or give "
                 "--design and --subject-column."
             )
-        derivative.say(f"The group has {len(labels)} participants: {', '.join(labels)}.")
+        derivative.say(f"The group has {counted(len(labels), 'participant')}: {', '.join(labels)}.")
 
     def work(self) -> dict[str, Work]:
         """One for each contrast that two or more have, or that all have."""

@@ -14,7 +14,7 @@ from anyascii import anyascii
 
 from stpeb.design.contrasts import f_rows, parse_weights
 from stpeb.design.task import DERIVATIVE_SUFFIXES
-from stpeb.errors import InputError, counted, listed, warn
+from stpeb.errors import Alert, InputError, counted, listed, warn
 from stpeb.io.bids import Dataset, Participant, is_surface
 from stpeb.io.images import Source
 from stpeb.io.masks import read_mask
@@ -118,7 +118,7 @@ class Participants:
                 del (contrasts if error.contrast in contrasts else f_contrasts)[error.contrast]
                 warn(f"sub-{label}: {error.cause}, so that contrast was left out.", notes)
         add_notes(result.summary, notes)
-        for note in () if where["quiet"] else set(notes) - set(result.summary["warnings"]):
+        for note in () if where["quiet"] else dict.fromkeys(note for note in notes if not isinstance(note, Alert)):
             self.derivative.say(note)
         return result
 

@@ -53,7 +53,7 @@ def abnormal_scans(
                 notes,
             )
     return [
-        {"file": names[k][0], "scan": names[k][1], "kind": kinds[k], "variance": variances[k]}
+        {"file": names[k][0], "scan": names[k][1], "kind": kinds[k], "variance": variances[k], "design_row": k + 1}
         for k in np.flatnonzero(variances > 1).tolist()
     ]
 

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from stpeb.errors import listed, warn
+from stpeb.errors import listed, public, warn
 from stpeb.io.images import ImageLike
 from stpeb.io.masks import read_regions
 from stpeb.temporal.serial import autocorrelation
 from stpeb.workflows import options, spatial_stage
+from stpeb.workflows.display import Display
 from stpeb.workflows.effects import Effect, Effects
 from stpeb.workflows.fit.design_options import DesignOptions
 from stpeb.workflows.fit.study import UNITS, Reading, Study
@@ -21,6 +22,7 @@ from stpeb.workflows.running import Running
 PRIORS = ("adaptive", "stationary", "voxelwise")
 
 
+@public
 def fit(
     images: ImageLike | Sequence[ImageLike] | None = None,
     *,
@@ -65,6 +67,8 @@ def fit(
     joint: bool = False,
     regions: ImageLike | None = None,
     draws: int | None = None,
+    background: ImageLike | None = None,
+    atlas: ImageLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     client: Any = None,
@@ -77,27 +81,109 @@ def fit(
 ) -> Result:
     """Fit the spatiotemporal model of Friston et al. (2002), and map P(effect > γ) for each contrast.
 
-    The keywords are the options of ``stpeb fit``; ``docs/reference.md`` describes them.
-
     Parameters
     ----------
     images
-        4D runs, or 3D scans in order, as paths or nibabel images. With ``feat`` or ``spm`` they may be left out.
+        4D runs, or 3D scans in order, as paths or nibabel images. They must be realigned, and should not be smoothed.
+        With ``feat`` or ``spm`` they may be left out.
     contrasts
         ``{"move": "motor-baseline"}``, or texts of the form ``"move=motor-baseline"``. In place of an
         expression, numeric weights on the design's columns will do.
     f_contrasts
         The same, with commas between the rows, or a matrix of weights.
+    contrast_file, f_contrast_file
+        FSL's .con and .fts files.
+    events
+        One a run: BIDS events as paths or pandas frames, or SPM's conditions. Or FSL's or AFNI's timing files, each
+        as a path or as ``"NAME=FILE"``.
+    design
+        In place of ``events``: a table, a frame, FSL's design.mat or AFNI's X.xmat.1D, with one row a scan. A text
+        column gives one regressor a level. Scans are taken as independent unless ``tr`` is given.
     feat, spm
         A first-level FEAT folder, or an SPM.mat, whose design, filter, contrasts and mask are used.
+    columns
+        The design's columns to use; by default all that do more than label the rows.
+    confounds
+        Tables or frames of nuisance columns, one a run.
+    confound_strategy
+        Which of those to use: ``motion``, ``motion24``, ``wm-csf``, ``global``, ``acompcor``, ``scrub``, ``all``,
+        ``none``, or columns' names. By default all, but of fMRIPrep's only the motion.
+    condition_column
+        The events' column of conditions; by default ``trial_type``.
+    modulators
+        Columns of the events. Each adds regressors ``CONDITION_x_COLUMN``, centred within each run's condition.
+    duration
+        In seconds, of events whose files give none. By default they are impulses.
+    event_units
+        ``seconds`` (the default) or ``scans``, for SPM's conditions.
     hrf
         ``spm``, ``glover``, ``fir``, ``auto`` or ``none``. The default is ``spm``, but ``none`` for PET frames.
-    events, design, confounds
-        Paths or pandas frames. Give ``events`` (one a run) or ``design`` (one row a scan).
-    client
-        A ``distributed.Client`` to run on. By default the active one is used, and without one, threads.
+    hrf_derivatives
+        ``none``, ``time``, or ``dispersion``, which includes ``time``.
+    fir_length
+        The seconds that ``hrf="fir"`` covers; by default 20, or the events' duration plus 12 if that is more.
+    subject_column
+        The design's column of subjects, each of which gets a mean. The analysis is of fixed effects.
+    covariates
+        ``time``, ``global`` or both: confounds to add for each subject.
+    tr, start_time
+        The repetition time and the time of the first scan, in seconds. By default they come from the files.
+    drop_scans
+        How many of each run's first scans to leave out. Onsets keep their origin.
+    high_pass
+        Drift with longer periods than this, in seconds, is removed from an fMRI series. None turns that off.
+    scale
+        The effects' units: ``none`` for the image's own, or percent of the run's global mean (``grand-mean``), of the
+        voxel's mean (``voxel``) or of the scan's global mean (``proportional``). The default is ``voxel`` for fMRI,
+        and else ``none``.
+    mesh
+        For GIFTI or CIFTI data: the midthickness surfaces, left then right.
+    mask
+        The voxels to analyse; by default they are found from the scans.
+    gm, gm_only
+        Grey-matter probabilities, as an image or ``"mni"``; and whether to allow no effect outside grey matter.
+    psf_fwhm
+        The blur to undo, in mm: one number, three, or ``"auto"`` to read it from the residuals.
+    prior
+        ``adaptive`` (the default), or the papers' ``stationary`` or ``voxelwise``.
+    prior_fwhm
+        The prior's widths in mm; by default they follow the data's smoothness.
+    prior_mean, taylor
+        For ``prior="voxelwise"``: shrink towards ``zero``, or an ``estimate`` of the mean over voxels; and whether to
+        use the paper's approximate posterior variance.
+    gamma
+        The effect size that the PPM must exceed, in the effects' units; by default one prior sd.
+    basis, modes, tile_mm
+        ``local`` modes, or the paper's ``global`` ones, which suit a slice; how many a tile, or in all if global; and
+        a tile's side. By default the last two are chosen from the data.
+    joint
+        Also solve all modes at once, for the exact evidence and the probabilities of whole clusters.
+    regions, draws
+        An image of numbered regions to give probabilities for, and a number of joint posterior draws to write. Each
+        implies ``joint``.
+    background
+        The anatomy under the figures: an image, ``"mni"``, or ``"mean"`` for the mean scan. The default is the MNI
+        template if the data are in its space, and else the mean scan.
+    atlas
+        An image of numbered regions, which label the peaks. Their names come from a ``.tsv`` of the same name.
+    workers, scheduler, client
+        Start a local Dask cluster of this many workers; or use a running one, by its address or scheduler file, or by
+        a ``distributed.Client``. By default the active client is used, and without one, threads.
+    memory_limit
+        The most for each process, such as ``"4GB"``.
+    checkpoint
+        The folder in which finished stages wait, or ``"none"``; by default ``OUT.checkpoint``.
     out
         The folder to write. Without it nothing is written; see `Result.save`.
+    report, overwrite
+        Whether that folder gets a report and figures, and whether it may replace a result.
+    quiet
+        Print no notes or progress. Warnings are still given.
+
+    Returns
+    -------
+    Result
+        Maps, tables and figures for each contrast.
 
     Raises
     ------
@@ -107,7 +193,8 @@ def fit(
     Examples
     --------
     >>> result = stpeb.fit("pet.nii.gz", design="scans.tsv", contrasts="move=motor-baseline")  # doctest: +SKIP
-    >>> result.maps["move"]["ppm"]  # doctest: +SKIP
+    >>> result.clusters()  # doctest: +SKIP
+    >>> result.plot().savefig("move.pdf")  # doctest: +SKIP
     """
     basis = options.choice("--basis", basis, ("local", "global"))
     prior = options.choice("--prior", prior or ("adaptive" if basis == "local" else "stationary"), PRIORS)
@@ -156,6 +243,8 @@ def fit(
     options.needs("--basis local", **{"An F contrast": basis == "global" and study.experiment.contrasts.f_tests})
     labels = None if regions is None else read_regions(regions, study.sources[0], study.notes)
     request = spatial_stage.JointRequest(labels, draws) if joint else None
+    display = Display.read(background, atlas, study.sources[0], study.notes)
+    running.require_room_for(display.file_names)
 
     given = {"images": images, **vars(shaping), "mask": mask, "gm": gm, "gm_only": gm_only, "regions": regions}
     given |= {"mesh": mesh, "prior_mean": prior_mean, "taylor": taylor, "basis": basis}
@@ -181,6 +270,7 @@ def fit(
             else:
                 fits, shared = spatial_stage.fit_local(runtime, effects, settings, gamma, study.notes, request)
         result = _result(study, reading, effects, fits, {"options": recorded, **shared})
+        result = display.applied_to(result)
         return running.finish(result, study.notes + hints)
 
 

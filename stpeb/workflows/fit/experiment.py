@@ -9,7 +9,7 @@ import numpy as np
 from stpeb.design.bases import isolated_peak
 from stpeb.design.matrix import Design, Run, build_design, within_subjects
 from stpeb.design.task import Task
-from stpeb.errors import InputError, listed, warn
+from stpeb.errors import InputError, counted, listed, warn
 from stpeb.io import names
 from stpeb.io.confounds import is_cosine, read_confounds
 from stpeb.io.identities import named_rows
@@ -238,7 +238,9 @@ class Experiment:
             options.needs("--confounds", **{"--confound-strategy": set(strategies) - {"none"}})
             return [{} for _ in self.runs]
         if len(items) != len(self.runs):
-            raise InputError(f"--confounds has {len(items)} file(s) for {len(self.runs)} run(s). Give one a run.")
+            raise InputError(
+                f"--confounds has {counted(len(items), 'file')} for {counted(len(self.runs), 'run')}. Give one a run."
+            )
         found = []
         for number, place in enumerate(pair(self.run_files, options.files(items), CONFOUNDS, self.notes)):
             table = read_table(items[place], self.notes)

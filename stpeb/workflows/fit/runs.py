@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stpeb.design.matrix import Run
-from stpeb.errors import InputError, listed
+from stpeb.errors import InputError, counted, listed
 from stpeb.io.images import Source
 from stpeb.io.imported.model import ImportedModel
 from stpeb.io.timing import frames_of_all, read_run
@@ -19,7 +19,7 @@ def _tr(given: DesignOptions) -> float | None:
 
 def _after(runs: Sequence[Run], dropped: int) -> list[Run]:
     if (shortest := min(run.scans for run in runs)) <= dropped:
-        raise InputError(f"--drop-scans is {dropped}, but a run has only {shortest} scans. Drop fewer.")
+        raise InputError(f"--drop-scans is {dropped}, but a run has only {counted(shortest, 'scan')}. Drop fewer.")
     return [run.after(dropped) for run in runs]
 
 

@@ -200,7 +200,7 @@ class Study:
             return automatic_mask(series, self.space.voxel_mm, self.notes)
         has_data = series.run_means.any(axis=0) | series.varying
         if empty := int((~has_data).sum()):
-            self.notes.append(f"{empty:,} vertices have only zeros or NaN, as on a medial wall, and were left out.")
+            self.notes.append(f"Vertices with only zeros or NaN, as on a medial wall, were left out: {empty:,}.")
         return has_data
 
     def _names(self) -> list[tuple[str, int | None]]:
@@ -227,7 +227,7 @@ class Study:
         if (left := int((mask & ~bad).sum())) < _LEAST_VOXELS:
             causes = "".join(f"; {count} {name}" for name, count in excluded.items() if count)
             raise InputError(
-                f"The mask leaves {left} usable voxel(s) of {self.sources[0].name}{causes}. Check that the "
+                f"The mask leaves {counted(left, 'usable voxel')} of {self.sources[0].name}{causes}. Check that the "
                 "scans differ from each other, and that --mask covers the brain."
             )
         return np.ascontiguousarray(mask & ~bad)

@@ -10,7 +10,7 @@ from stpeb.cluster.runtime import THREAD_BYTES
 from stpeb.core.diagnostics import residual_checks
 from stpeb.core.probability import f_to_z
 from stpeb.design.contrasts import f_rows
-from stpeb.errors import listed, warn
+from stpeb.errors import counted, listed, warn
 from stpeb.flame.estimates import Maps
 from stpeb.flame.random_field import kernel_fwhm
 from stpeb.flame.repeated import RepeatedMeasures
@@ -52,10 +52,12 @@ class GroupAnalysis:
         self._lost = len(voxels) - self._grid.size
         if self._lost:
             self._notes.append(
-                f"{self._lost} voxels were masked out: too few inputs have data there, or all are the same."
+                f"Masked out: {counted(self._lost, 'voxel')} where too few inputs have data, or all are the same."
             )
         if partial := int((self._estimates.images["count"] < len(cohort.names)).sum()):
-            self._notes.append(f"{partial} voxels lack some inputs, and use the others; see count.nii.gz.")
+            self._notes.append(
+                f"In {counted(partial, 'voxel')} some inputs are lacking, and the others are used; see count.nii.gz."
+            )
 
     def _require_memory(self) -> None:
         method, contrasts = self._method, len(self._design.weights)

@@ -9,7 +9,7 @@ import numpy as np
 
 from stpeb.cluster.files import Files
 from stpeb.cluster.runtime import task
-from stpeb.errors import InputError
+from stpeb.errors import InputError, counted
 from stpeb.flame.estimates import Block, Estimates, joined
 from stpeb.flame.robust import Outliers
 from stpeb.geometry.interface import Geometry
@@ -116,8 +116,8 @@ class Blocks:
         kept = np.concatenate([part.voxels for part in parts])
         if len(kept) < 2:
             raise InputError(
-                f"Only {len(kept)} voxel(s) have enough distinct inputs for the design. Check that the inputs overlap "
-                "and differ, and that --mask covers the brain."
+                f"The design has enough distinct inputs in only {counted(len(kept), 'voxel')}. Check that the "
+                "inputs overlap and differ, and that --mask covers the brain."
             )
         grid, order = self.cohort.grid_of(kept)
         return joined(parts, order), grid

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stpeb.cluster.files import Files
-from stpeb.errors import InputError, listed, warn
+from stpeb.errors import InputError, counted, listed, warn
 from stpeb.geometry.interface import Geometry
 from stpeb.io import names
 from stpeb.io.checkpoints import fingerprint
@@ -64,7 +64,7 @@ class Cohort:
             options.needs("result folders as --effects", **{"--input-contrast": contrast})
         options.needs("--variances", **{"--dof": dof and not variances})
         if not effects:
-            raise InputError("--effects has 0 image(s). Give 2 or more: 3D each, or one 4D.")
+            raise InputError("--effects has no image. Give 2 or more: 3D each, or one 4D.")
         self._effects = open_images(effects, "effect image {}", self.notes)
         self._variances = open_images(variances, "variance image {}", self.notes)
         self.names = [s.name + f" (volume {k + 1})" * (s.count > 1) for s in self._effects for k in range(s.count)]
@@ -72,7 +72,7 @@ class Cohort:
         self.paths, self.first = [source.path for source in self._effects], self._effects[0]
         options.warn_of_repeats(self.paths, self.notes)
         if len(self.names) < 2:
-            raise InputError(f"--effects has {len(self.names)} image(s). Give 2 or more: 3D each, or one 4D.")
+            raise InputError(f"--effects has {counted(len(self.names), 'image')}. Give 2 or more: 3D each, or one 4D.")
         self._dof = self._read_dof(dof)
         if not are_results:
             self._variances, self._dof = self._paired(self._variances, VARIANCES), self._paired(self._dof, DOF)

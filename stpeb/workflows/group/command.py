@@ -6,10 +6,12 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from stpeb.errors import public
 from stpeb.io.images import ImageLike
 from stpeb.io.imported.feat_results import higher_level_model, is_feat
 from stpeb.io.masks import read_grey_matter, require_mni_name
 from stpeb.workflows import options, spatial_stage
+from stpeb.workflows.display import Display
 from stpeb.workflows.group.analysis import GroupAnalysis
 from stpeb.workflows.group.cohort import Cohort
 from stpeb.workflows.group.design import DesignRequest, GroupDesign
@@ -19,6 +21,7 @@ from stpeb.workflows.result import Result, name_of
 from stpeb.workflows.running import Running
 
 
+@public
 def group(
     effects: Any,
     *,
@@ -47,6 +50,8 @@ def group(
     psf_fwhm: float | Sequence[float] | str = 0.0,
     prior_fwhm: float | Sequence[float] | str | None = None,
     gamma: float | None = None,
+    background: ImageLike | None = None,
+    atlas: ImageLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     client: Any = None,
@@ -101,6 +106,11 @@ def group(
         The blur to undo, and the prior's widths, in mm.
     gamma
         The effect size that the PPM must exceed; by default one prior sd.
+    background
+        The anatomy under the figures: an image, ``"mni"`` or ``"mean"``. The default is the MNI template if the data
+        are in its space, and else the mean of the results' mean scans.
+    atlas
+        An image of numbered regions, which label the peaks. Their names come from a ``.tsv`` of the same name.
     workers, scheduler, client
         Start a local Dask cluster of this many workers, or use a running one. The default is threads.
     memory_limit, checkpoint
@@ -156,6 +166,8 @@ def group(
     wanted.require_dof(model.dof)
     require_mni_name(cohort.first, gm)
     grey = read_grey_matter(gm, cohort.space, cohort.notes)
+    display = Display.read(background, atlas, cohort.first, cohort.notes)
+    running.require_room_for(display.file_names)
     recorded = {
         "effects": effects,
         "variances": variances,
@@ -181,4 +193,4 @@ def group(
             with running.files(runtime) as files, closing(cohort):
                 analysis = GroupAnalysis(files, cohort, model, chosen, rescale)
             result = analysis.result(wanted, grey, recorded)
-        return running.finish(result, cohort.notes)
+        return running.finish(display.applied_to(result), cohort.notes)

@@ -68,7 +68,7 @@ def test_ambiguity_is_refused_with_the_choices(root, tmp_path):
     bold = next(root.glob("derivatives/fmriprep/sub-01/func/*bold.nii.gz"))
     nib.save(nib.load(bold), bold.with_name(bold.name.replace("task-tap", "task-rest")))
     cases = {
-        "--task one of: rest, tap": {},
+        "`task` one of: rest, tap": {},
         "no data for the space 'T1w'": {"task": "tap", "space": "T1w"},
         "no participant 09": {"task": "tap", "participant_label": "09"},
         "Run the participant level first": {"level": "group"},
@@ -91,7 +91,7 @@ def test_reruns_notice_edited_files_unlike_contrasts_and_a_killed_replacement(ro
     group = stpeb.bids(root, out, "group", design=table, contrasts="mean", **options)
     assert stpeb.load(group.results["go"]).design["age"].tolist() == [-1, 0, 1]
     table.write_text(table.read_text().replace("\t0", "\t0.5"))
-    assert "--overwrite" in stpeb.bids(root, out, "group", design=table, contrasts="mean", **options).failures["go"]
+    assert "overwrite=True" in stpeb.bids(root, out, "group", design=table, contrasts="mean", **options).failures["go"]
 
     stpeb.bids(root, out, prior="voxelwise", participant_label=["01", "sub-01"], quiet=True)
     assert len(list(out.glob("sub-*/func/*report.html"))) == 1

@@ -134,7 +134,7 @@ def test_three_levels_recover_the_effects_and_are_not_made_twice(root, capsys):
     changed = stpeb.bids(
         root, "out", "group", model=model(with_instructions(columns=["csf"]), DATASET | DUMMY), **QUICK
     )
-    assert "--overwrite" in changed.failures["sub-01"]
+    assert "overwrite=True" in changed.failures["sub-01"]
 
 
 def test_several_inputs_of_a_subject_are_repeated_measures(root):
@@ -215,7 +215,7 @@ def test_a_file_that_is_no_model_is_refused(root, text):
 
 
 def test_options_of_the_design_do_not_go_with_a_model(root):
-    with pytest.raises(InputError, match="--hrf does not apply"):
+    with pytest.raises(InputError, match="`hrf` does not apply"):
         stpeb.bids(root, "out", model=model(RUN), hrf="auto")
 
 

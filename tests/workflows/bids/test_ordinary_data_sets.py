@@ -31,7 +31,7 @@ def rename(root, pattern, old, new, move=shutil.move):
 
 def test_two_reconstructions_are_refused_until_one_is_chosen(root, tmp_path):
     rename(root, "derivatives/*/sub-01/func/*", "_run-", "_rec-moco_run-", shutil.copy)
-    assert "--bids-filter rec=" in stpeb.bids(root, tmp_path / "out", **QUICK).failures["sub-01"]
+    assert 'bids_filter="rec=' in stpeb.bids(root, tmp_path / "out", **QUICK).failures["sub-01"]
     for choice in ("rec=moco", "rec=none"):
         found = stpeb.bids(root, tmp_path / choice, bids_filter=choice, participant_label="01", **QUICK)
         assert stpeb.load(found.results["sub-01"]).summary["scans"] == 160
@@ -49,7 +49,7 @@ def test_sessions_are_chosen_at_both_levels(root, tmp_path):
         summary = stpeb.load(found).summary
         assert summary["scans"] == 80 and not summary["warnings"]
     assert found.match("sub-02/ses-post/func/sub-02_ses-post_task-tap_*")
-    with pytest.raises(stpeb.InputError, match=r"2 results.*--session-label"):
+    with pytest.raises(stpeb.InputError, match=r"2 results.*`session_label`"):
         stpeb.bids(root, out, "group")
     group = stpeb.bids(root, out, "group", session_label="pre", report=False, quiet=True).results["go"]
     assert all("ses-pre" in name for name in stpeb.load(group).summary["inputs"])

@@ -104,7 +104,7 @@ def test_the_voxelwise_prior_recovers_the_spread_of_effects_and_covers_them(rng)
 
 def test_notes_on_the_input_come_once_and_before_the_work(study, capsys):
     study["design"] = pd.read_csv("scans.tsv", sep="\t").assign(scan=range(1, 13))
-    with pytest.raises(stpeb.InputError, match="memory-limit"):
+    with pytest.raises(stpeb.InputError, match="memory_limit"):
         stpeb.fit(**study | {"quiet": False}, memory_limit="10MB")
     assert capsys.readouterr().err.count("'scan'") == 1
     stpeb.fit(**study | {"quiet": False}, prior="voxelwise")

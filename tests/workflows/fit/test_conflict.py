@@ -22,7 +22,7 @@ def test_a_flattened_peak_is_named_even_when_quiet(rng, prior, sign):
     head = gallery.anatomy((30, 30, 20), 3, rng)
     truth = np.zeros(head.mask.shape)
     truth[10, 12, 8] = 6 * sign
-    with pytest.warns(UserWarning, match=r"contradict the prior of 'go'.*\(30, 36, 24\) mm.*--prior adaptive"):
+    with pytest.warns(UserWarning, match=r"contradict the prior of 'go'.*\(30, 36, 24\) mm.*prior=.adaptive"):
         result = fitted(truth, head, rng, prior=prior)
     assert result.summary["contrasts"]["go"]["voxels_against_prior"] >= 1
 

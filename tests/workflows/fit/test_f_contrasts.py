@@ -54,7 +54,7 @@ def test_f_is_that_of_the_extra_sum_of_squares_however_its_rows_are_written(rng)
         ({"contrasts": {"c": [1, np.nan, 0, 0, 0]}}, "finite weights"),
         ({"f_contrasts": "f=a-b,x"}, "'x' is not a column"),
         ({"contrasts": "f=a-b", "f_contrasts": "F=a-b,b-c"}, "share file names"),
-        ({"f_contrasts": "f=a-b", "basis": "global"}, "An F contrast needs --basis local"),
+        ({"f_contrasts": "f=a-b", "basis": "global"}, 'An F contrast needs basis="local"'),
     ],
 )
 def test_bad_contrasts_are_refused(rng, options, message):

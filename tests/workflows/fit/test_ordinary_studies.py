@@ -144,7 +144,7 @@ def test_a_condition_outside_the_run_is_counted_and_never_contrasted(rng, onset,
 @pytest.mark.parametrize("rho", [0, 0.3])
 def test_a_series_fitted_as_independent_scans_is_warned_of(rng, rho):
     scans, _ = gallery.fmri(np.zeros(SHAPE), rng, scans=100, rho=rho)
-    assert ("give --tr 2" in warnings(fit(scans, None, "x", design=pd.DataFrame({"x": signal(EVENTS)})))) == (rho > 0)
+    assert ("give tr=2" in warnings(fit(scans, None, "x", design=pd.DataFrame({"x": signal(EVENTS)})))) == (rho > 0)
 
 
 def test_two_versions_of_one_run_are_warned_of(rng):

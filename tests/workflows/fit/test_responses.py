@@ -118,9 +118,9 @@ def test_a_group_shrinks_each_subjects_response_towards_its_own(rng, tmp_path, o
     ("options", "message"),
     [
         ({"hrf": "gamma"}, "Choose from: spm, glover, fir, auto"),
-        ({"hrf": "fir", "hrf_derivatives": "time"}, "--hrf-derivatives needs"),
-        ({"fir_length": 20}, "--fir-length needs --hrf fir"),
-        ({"hrf": "fir", "fir_length": 500}, "shorter --fir-length"),
+        ({"hrf": "fir", "hrf_derivatives": "time"}, "`hrf_derivatives` needs"),
+        ({"fir_length": 20}, '`fir_length` needs hrf="fir"'),
+        ({"hrf": "fir", "fir_length": 500}, "shorter `fir_length`"),
         ({"hrf": "fir", "fir_length": 30}, "too regularly"),
         ({"hrf": "fir", "fir_length": 20}, "too regularly"),
     ],

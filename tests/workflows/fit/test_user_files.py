@@ -82,7 +82,7 @@ def test_nan_masks_and_negative_pet_values(study):
     centred = nib.Nifti1Image(scans.get_fdata() - scans.get_fdata().mean(), scans.affine)
     result = quick(study, images=centred, mask=mask)
     np.testing.assert_allclose(values(result, "t"), values(quick(study, mask=brain), "t"), atol=1e-3)
-    with pytest.raises(InputError, match="--scale none"):
+    with pytest.raises(InputError, match='scale="none"'):
         quick(study, images=centred, scale="proportional")
 
 

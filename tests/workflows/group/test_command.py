@@ -176,12 +176,12 @@ def test_odd_inputs_are_named(arrays, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "flame1"}, "needs --variances"),
+        ({"method": "flame1"}, "needs `variances`"),
         ({"method": "flame3"}, "Choose from"),
         ({"variances": np.ones((*SHAPE, 3))}, "3 entries for 12 effects"),
         ({"design": pd.DataFrame({"x": [1.5, 2.5]})}, "2 rows for 12 inputs"),
         ({"design": pd.DataFrame(np.eye(COUNT)).add_prefix("s"), "contrasts": "s0"}, "as many regressors as inputs"),
-        ({"gm": "mni"}, "needs a spatial --prior"),
+        ({"gm": "mni"}, "needs a spatial `prior`"),
     ],
 )
 def test_bad_requests(arrays, options, message):

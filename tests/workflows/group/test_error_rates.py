@@ -120,9 +120,9 @@ def test_the_default_prior_gives_way_where_it_cannot_be_fitted(rng, monkeypatch)
     with pytest.raises(stpeb.InputError, match="2 residual degrees"):
         stpeb.group(two, prior="adaptive")
     monkeypatch.setattr("stpeb.spatial.setup.bytes_needed", lambda *_: 1e12)
-    with pytest.warns(UserWarning, match="uncorrected.*--memory-limit"):
+    with pytest.warns(UserWarning, match="uncorrected.*`memory_limit`"):
         stpeb.group(ten, memory_limit="100GB", quiet=True)
-    with pytest.raises(stpeb.InputError, match="--memory-limit"):
+    with pytest.raises(stpeb.InputError, match="`memory_limit`"):
         stpeb.group(ten, memory_limit="100GB", prior="adaptive", quiet=True)
 
 

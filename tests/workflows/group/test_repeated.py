@@ -97,9 +97,9 @@ def test_each_contrasts_posterior_has_its_own_noise(rng, tmp_path):
 
 def test_repeated_subjects_without_the_option_are_warned_of(rng, tmp_path, recwarn):
     effects, design = WHITE.image(WHITE.draw(12, rng)), table(6, "ab").rename(columns={"person": "subject"})
-    with pytest.warns(UserWarning, match="column 'subject' repeats subjects.*--subject-column"):
+    with pytest.warns(UserWarning, match="column 'subject' repeats subjects.*`subject_column`"):
         stpeb.group(effects, design=design, contrasts="d=a-b", **FLAT)
-    with pytest.raises(stpeb.InputError, match="--subject-column"):
+    with pytest.raises(stpeb.InputError, match="`subject_column`"):
         stpeb.group(effects, design=design.assign(arm=["x"] * 6 + ["y"] * 6), contrasts="d=x-y")
     names = [tmp_path / f"sub-{k // 2}_ses-{k % 2}.nii" for k in range(12)]
     for name, image in zip(names, nib.four_to_three(effects), strict=True):
@@ -124,7 +124,7 @@ def test_subjects_that_a_design_models_are_flipped_together():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"design": None}, "--subject-column needs --design"),
+        ({"design": None}, "`subject_column` needs `design`"),
         ({"subject_column": "who"}, "no column 'who'.*person, visit"),
         ({"method": "mcmc"}, "cannot fit repeated measures"),
         ({"design": table(1, "ab" * 6)}, "too few subjects \\(1\\)"),

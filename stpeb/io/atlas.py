@@ -1,0 +1,166 @@
+"""An atlas: a numbered region for each voxel, and the regions' names."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import nibabel as nib
+import numpy as np
+from scipy import ndimage
+
+from stpeb.errors import InputError, listed, warn
+from stpeb.io.images import Source
+from stpeb.io.meshes import LEFT, RIGHT, Hemispheres, load_gifti
+from stpeb.io.opening import open_image, open_images, read_on
+from stpeb.io.surfaces import CiftiSource, GiftiSource, SurfaceSpace
+from stpeb.io.tables import Table, is_missing_label, is_number, read_table
+from stpeb.io.template import is_in_mni, named_space
+
+_ENDING = re.compile(r"(\.nii|\.img|\.hdr|\.mg[hz])(\.gz)?$")
+_OF_THE_GRID = re.compile(r"_(res|space)-[A-Za-z0-9]+")
+_NUMBER_COLUMNS = ("index", "id", "number", "value", "roi label", "label")
+_NAME_COLUMNS = ("name", "label name", "roi name", "region", "label")
+_LARGEST_NUMBER = 2**24  # float32 holds every whole number up to this
+_NO_REGION = re.compile(r"background|unknown|none|unlabell?ed|clear label|\?+", re.IGNORECASE)
+
+
+class Atlas(NamedTuple):
+    """``numbers`` is on the data's grid, with 0 for no region. ``is_in_mni`` is true only of one on another grid."""
+
+    source: str
+    numbers: np.ndarray
+    names: dict[int, str]
+    is_in_mni: bool = False
+
+
+def read_atlas(items: Any, like: Source, notes: list[str]) -> Atlas:
+    """A volume is resampled to the grid of ``like``. A surface's atlas must be on the same mesh."""
+    is_several = isinstance(items, list | tuple) and not isinstance(items, Hemispheres)
+    sources = open_images(items if is_several else [items], "atlas", notes)
+    if len(sources) != 1:
+        raise InputError(f"--atlas has {len(sources)} images. Give one, or a GIFTI file for each hemisphere.")
+    if isinstance(like.space, SurfaceSpace):
+        atlas = _on_surface(items, sources[0], like, notes)
+    elif isinstance(sources[0].space, SurfaceSpace):
+        raise InputError(f"The atlas {sources[0].name} is a surface, and {like.name} a volume. Give a volume atlas.")
+    else:
+        atlas = _in_volume(sources[0], like, notes)
+    if not atlas.numbers.any():
+        raise InputError(f"The atlas {atlas.source} has no region where {like.name} lies. Register it to the data.")
+    return atlas
+
+
+def _whole_numbers(volume: np.ndarray, name: str) -> np.ndarray:
+    volume = np.nan_to_num(volume, posinf=0.5, neginf=0.5)
+    numbers = np.rint(volume)
+    if np.abs(volume - numbers).max() > 1e-3 or np.abs(numbers).max() >= _LARGEST_NUMBER:
+        raise InputError(
+            f"The atlas {name} must number its regions, with whole numbers under {_LARGEST_NUMBER:,}. Give a map of "
+            "labels, not of probabilities, and resample it only by nearest neighbours."
+        )
+    return numbers.astype(np.int32)
+
+
+def _in_volume(source: Source, like: Source, notes: list[str]) -> Atlas:
+    numbers = _whole_numbers(source.volume(), source.name)
+    names = _names_beside(source, np.unique(numbers[numbers != 0]).tolist(), notes)
+    if source.space.matches(like.space) or not numbers.any():
+        return Atlas(source.name, numbers, names)
+    mapping = np.linalg.solve(source.space.affine, like.space.affine)
+    on_grid = ndimage.affine_transform(numbers, mapping, output_shape=like.space.shape, order=0, mode="grid-constant")
+    return Atlas(source.name, on_grid, names, is_in_mni(source.space, numbers != 0, named_space([source.name])))
+
+
+def _names_beside(source: Source, used: list[int], notes: list[str]) -> dict[int, str]:
+    """From a table with the image's name. BIDS lets one table serve several spaces and resolutions."""
+    stem = _ENDING.sub("", source.path.name) if source.path else ""
+    paths = [
+        source.path.with_name(own + ending)
+        for own in (stem, _OF_THE_GRID.sub("", stem))
+        for ending in (".tsv", ".csv", ".txt")
+        if source.path
+    ]
+    if (path := next(filter(Path.is_file, paths), None)) is None:
+        table = f"{stem}.tsv" if stem else "a .tsv file of the same name"
+        notes.append(f"The atlas gives numbers. For names, put {table}, with columns index and name, beside its file.")
+        return {}
+    names = read_names(path, notes)
+    if lacking := [number for number in used if number not in names]:
+        if 0 in names and not _NO_REGION.fullmatch(names[0]) and all(number - 1 in names for number in used):
+            raise InputError(
+                f"{path} counts its regions from 0, and {source.name} from 1, so every name would be wrong. Add 1 to "
+                "the table's numbers."
+            )
+        warn(f"{path} has no name for the regions {listed(lacking)}. Check that it belongs to {source.name}.", notes)
+    return {number: names[number] for number in used if number in names}
+
+
+def _columns(table: Table) -> tuple[str, str]:
+    """Those of the numbers and of the names. Without a header they are the first two."""
+    numeric = {name for name, cells in table.columns.items() if all(map(is_number, cells))}
+    numbers, names = [list(filter(None, map(table.find, own))) for own in (_NUMBER_COLUMNS, _NAME_COLUMNS)]
+    if table.is_bare:
+        numbers, names = list(table.columns)[:1], list(table.columns)[1:2]
+    if not numbers or not (names := [name for name in names if name not in numeric]):
+        raise InputError(f"{table.source} must name the atlas's regions. Give it the columns index and name.")
+    return next((name for name in numbers if name in numeric), numbers[0]), names[0]
+
+
+def read_names(path: Path, notes: list[str]) -> dict[int, str]:
+    """Regions' names by their numbers."""
+    table, names = read_table(path, notes, numbered=True), dict[int, str]()
+    of_numbers, of_names = _columns(table)
+    for row, (number, name) in enumerate(zip(table.numbers(of_numbers), table.columns[of_names], strict=True)):
+        if not number.is_integer() or names.get(int(number), name) != name:
+            raise InputError(
+                f"{table.where(of_numbers, row)} must be a whole number that no other row has. Correct it."
+            )
+        if not is_missing_label(name):
+            names[int(number)] = name
+    return names
+
+
+def _on_surface(items: Any, source: Source, like: Source, notes: list[str]) -> Atlas:
+    assert isinstance(like.space, SurfaceSpace)
+    if isinstance(source, CiftiSource) and like.space.models is not None:
+        axis = source.image.header.get_axis(0)
+        labels = axis.label[0] if isinstance(axis, nib.cifti2.LabelAxis) else {}
+        numbers = _whole_numbers(_on_models(source, like), source.name)
+        return Atlas(source.name, numbers, {int(key): str(name) for key, (name, _) in labels.items()})
+    numbers = _whole_numbers(read_on(items, "atlas", like, notes)[0], source.name)
+    names: dict[int, str] = {}
+    is_right = np.array([part.name == RIGHT for part in like.space.mesh.parts])[like.space.mesh.part_of]
+    files = list(items) if isinstance(items, list | tuple) else [items]
+    for side, file in zip((LEFT, RIGHT), sorted(files, key=_is_right), strict=False):
+        # The hemispheres' files may use the same numbers for different regions.
+        shift = max([int(numbers.max()), *names]) if side == RIGHT else 0
+        numbers[is_right[:, None, None] & (numbers != 0)] += shift
+        table = load_gifti(file, "atlas")[0].labeltable.get_labels_as_dict()
+        own = table or {int(key) - shift: str(key - shift) for key in np.unique(numbers[numbers > shift])}
+        names |= {int(key) + shift: str(name) for key, name in own.items() if key}
+    return Atlas(source.name, numbers, names)
+
+
+def _is_right(item: str | os.PathLike | nib.GiftiImage) -> bool:
+    source = open_image(item, "atlas", [])
+    return isinstance(source, GiftiSource) and source.space.hemispheres[0][0] == RIGHT
+
+
+def _on_models(source: CiftiSource, like: Source) -> np.ndarray:
+    """CIFTI atlases often have the medial wall, or lack the subcortex, so their sites are matched one by one."""
+    assert isinstance(like.space, SurfaceSpace)
+    own, wanted = source.space.models, like.space.models
+    assert own is not None and wanted is not None
+    if any(own.nvertices.get(name, count) != count for name, count in wanted.nvertices.items()):
+        source.require_grid(like)
+    same_volume = own.affine is not None and wanted.affine is not None and np.allclose(own.affine, wanted.affine)
+
+    def sites(models: nib.cifti2.BrainModelAxis) -> list[tuple]:
+        each = zip(models.name, models.vertex.tolist(), models.voxel.tolist(), strict=True)
+        return [
+            (name, vertex) if vertex >= 0 else (same_volume or models is own, *voxel) for name, vertex, voxel in each
+        ]
+
+    values = dict(zip(sites(own), source.volume().ravel().tolist(), strict=True))
+    return np.array([values.get(site, 0) for site in sites(wanted)], float).reshape(-1, 1, 1)

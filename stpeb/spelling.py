@@ -1,0 +1,57 @@
+"""Messages are written with the command line's options. A caller in Python reads them with Python's keywords."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_RENAMED = {
+    "contrast": "contrasts",
+    "contrasts": "contrast_file",
+    "f-contrast": "f_contrasts",
+    "f-contrasts": "f_contrast_file",
+    "modulator": "modulators",
+}
+_SWITCHES = {"overwrite", "robust", "rescale", "joint", "taylor", "gm-only", "quiet"}
+_OF_OTHER_PROGRAMS = {"output-spaces", "scheduler-file"}
+_WORDS = (
+    "mni|none|auto|spm|fir|global|local|proportional|scans|"
+    "adaptive|stationary|voxelwise|ols|fixed|flame1|flame12|mcmc|peb"
+)
+_VALUE = rf"(?P<number>\d+(\.\d+)?)|(?P<placeholder>[A-Z]{{3,}}(?![=A-Z])(\.con|\.mat)?)|(?P<word>{_WORDS}|\w+=[\w-]+)"
+_OPTION = re.compile(rf"(?<![^\s(])--(?P<name>[a-z]+(-[a-z]+)*)( ({_VALUE})(?![\w=]))?(?![\w/-])")
+
+_keeps_options: ContextVar[bool] = ContextVar("keeps_options", default=False)
+
+
+@contextmanager
+def as_options() -> Iterator[None]:
+    """Leave this thread's messages as they are: they are for the command line, or will be passed on."""
+    token = _keeps_options.set(True)
+    try:
+        yield
+    finally:
+        _keeps_options.reset(token)
+
+
+def _as_keyword(option: re.Match[str]) -> str:
+    name = option["name"]
+    if name in _OF_OTHER_PROGRAMS:
+        return option[0]
+    keyword = _RENAMED.get(name, name.replace("-", "_"))
+    if name in _SWITCHES:
+        return f"{keyword}=True{option[0].removeprefix('--' + name)}"
+    if option["word"]:
+        return f'{keyword}="{option["word"]}"'
+    value = option["number"] or option["placeholder"]
+    return f"{keyword}={value}" if value else f"`{keyword}`"
+
+
+def in_callers_words(text: str) -> str:
+    """In Python, ``--gm mni`` becomes ``gm="mni"``, and ``--overwrite`` becomes ``overwrite=True``."""
+    return text if _keeps_options.get() else _OPTION.sub(_as_keyword, text)
+
+
+def spelled(option: str, keyword: str) -> str:
+    """For an option whose keyword is not the usual one."""
+    return option if _keeps_options.get() else f"`{keyword}`"

@@ -1,0 +1,134 @@
+"""The options that change how a result is shown, and no number in it: the anatomy under it, and an atlas."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from stpeb.errors import InputError, warn
+from stpeb.io.atlas import Atlas, read_atlas
+from stpeb.io.images import Source, Space
+from stpeb.io.opening import open_image
+from stpeb.io.surfaces import SurfaceSpace
+from stpeb.io.template import is_in_mni, named_space
+from stpeb.workflows import options
+from stpeb.workflows.result import Result, add_notes, name_of, opened_mask
+
+_WORDS = ("mni", "mean")
+_NEAR_VOXELS = 2.0  # a peak in no region is said to be near one this close
+NO_LABEL = "n/a"
+
+
+def is_result_in_mni(result: Result, is_expected: bool = False) -> bool:
+    """Less evidence will do if the user expects it."""
+    mask, given = opened_mask(result), result.summary["options"]
+    inside = mask.volume() > 0
+    name = result.summary.get("bids", {}).get("space") or named_space(options.as_list(given.get("images")))
+    name = name or named_space(result.summary.get("inputs", ())) or ("MNI" if given.get("gm") == "mni" else None)
+    # Images that are combined without any anatomy are nearly always in a standard space.
+    has_no_anatomy = np.array_equal(open_image(result.images["background"], "background", []).volume(), inside)
+    return is_in_mni(mask.space, inside, name, partial=is_expected or has_no_anatomy)
+
+
+def _read_anatomy(image: Any, like: Source, notes: list[str]) -> Any:
+    """As an image of 256 grey levels, on its own grid."""
+    source = Source(image, "background", notes)
+    volume = np.nan_to_num(source.volume(), posinf=0, neginf=0)
+    mapping = np.linalg.solve(source.space.affine, like.space.affine)
+    under = ndimage.affine_transform(volume, mapping, output_shape=like.space.shape, order=0, mode="grid-constant")
+    if not under.any():
+        raise InputError(f"The background {source.name} is blank where {like.name} lies. Register it to the data.")
+    darkest, brightest = min(float(volume.min()), 0), float(np.percentile(volume[volume != 0], 99.9))
+    greys = np.rint(255 * ((volume - darkest) / ((brightest - darkest) or 1)).clip(0, 1))
+    stored = Space(source.space.shape, source.space.affine, source.space.code).image(greys)
+    stored.set_data_dtype(np.uint8)
+    return stored
+
+
+@dataclass(frozen=True, eq=False)
+class Display:
+    """Read before the long work, so that a bad file stops the command at once."""
+
+    recorded: dict[str, Any]
+    anatomy: Any
+    atlas: Atlas | None
+
+    @classmethod
+    def read(cls, background: Any, atlas: Any, like: Source, notes: list[str]) -> "Display":
+        if background is not None and isinstance(like.space, SurfaceSpace):
+            raise InputError("--background applies to volumes; a surface is drawn on its own mesh. Leave it out.")
+        is_word = isinstance(background, str) and background.lower() in _WORDS
+        given = {"background": background.lower() if is_word else name_of(background), "atlas": name_of(atlas)}
+        return cls(
+            {option: value for option, value in given.items() if value is not None},
+            None if background is None or is_word else _read_anatomy(background, like, notes),
+            None if atlas is None else read_atlas(atlas, like, notes),
+        )
+
+    @property
+    def file_names(self) -> list[str]:
+        """Those that a volume's result gains."""
+        return [f"{stem}.nii.gz" for stem, own in (("anatomy", self.anatomy), ("atlas", self.atlas)) if own is not None]
+
+    def applied_to(self, result: Result) -> Result:
+        """A copy that keeps the anatomy and the atlas. What these options do not replace stays as it was."""
+        images, summary = dict(result.images), dict(result.summary)
+        summary["options"] = summary["options"] | self.recorded
+        if "background" in self.recorded:
+            images.pop("anatomy", None)
+            images |= {} if self.anatomy is None else {"anatomy": self.anatomy}
+        if self.atlas is not None:
+            images["atlas"] = opened_mask(result).space.image(self.atlas.numbers)
+            summary["atlas"] = {str(number): name for number, name in self.atlas.names.items()}
+        for key in ("warnings", "repairs"):
+            summary[key] = list(summary.get(key, ()))
+        shown = replace(result, images=images, summary=summary)
+        add_notes(summary, self._doubts(shown))
+        if "atlas" in images:
+            summary["contrasts"] = _with_labels(summary["contrasts"], Labels(shown))
+        return shown
+
+    def _doubts(self, result: Result) -> list[str]:
+        doubts, notes = list[str](), list[str]()
+        if self.recorded.get("background") == "mni":
+            doubts.append("--background mni may put the maps on the wrong anatomy")
+        if self.atlas is not None and self.atlas.is_in_mni:
+            doubts.append(f"the labels from {self.atlas.source}, which is, may be wrong")
+        if doubts and not is_result_in_mni(result, is_expected=True):
+            cause = f"The data do not seem to be in MNI space, so {' and '.join(doubts)}."
+            warn(f"{cause} Check the picture of the mask, with --background mni.", notes)
+        if self.atlas is not None and not self.atlas.numbers[opened_mask(result).volume() > 0].any():
+            warn(f"The atlas {self.atlas.source} has no region inside the mask. Register it to the data.", notes)
+        return notes
+
+
+class Labels:
+    """Names places by the atlas that a result keeps."""
+
+    def __init__(self, result: Result) -> None:
+        mask = opened_mask(result)
+        numbers = np.rint(open_image(result.images["atlas"], "atlas", []).volume()).astype(int)
+        self._numbers, self._names = numbers[numbers != 0], result.summary.get("atlas", {})
+        self._positions_mm = mask.space.positions_mm(np.argwhere(numbers))
+        self._same_mm = 0.01 * min(mask.space.voxel_mm)
+        # On a surface, what is near in space may lie across a sulcus.
+        self._near_mm = 0 if isinstance(mask.space, SurfaceSpace) else _NEAR_VOXELS * min(mask.space.voxel_mm)
+
+    def at(self, position_mm: Any) -> str:
+        distances = np.linalg.norm(self._positions_mm - position_mm, axis=1)
+        nearest = int(distances.argmin())
+        name = self._names.get(str(self._numbers[nearest]), str(self._numbers[nearest]))
+        if distances[nearest] < self._same_mm:
+            return name
+        return f"near {name}" if distances[nearest] < self._near_mm + self._same_mm else NO_LABEL
+
+
+def _with_labels(contrasts: dict[str, Any], labels: Labels) -> dict[str, Any]:
+    def labelled(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        return [row | {"label": labels.at([row["x_mm"], row["y_mm"], row["z_mm"]])} for row in rows]
+
+    return {
+        name: about | ({"clusters": labelled(about["clusters"])} if "clusters" in about else {})
+        for name, about in contrasts.items()
+    }
