@@ -25,6 +25,11 @@ BLOCKS = {name: re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL) for nam
 LAYERS = "cli workflows io report spatial hierarchy temporal design flame cluster geometry operators core"
 
 
+def write_anatomy():
+    for name in ("atlas", "T1w"):
+        Path(f"{name}.nii.gz").write_bytes(Path("brain.nii.gz").read_bytes())
+
+
 def write_series(rng):
     for name in ("bold", "run1", "run2"):
         scans, events = gallery.fmri(np.pad(np.full((3, 3, 2), 2.0), 2), rng)
@@ -103,7 +108,7 @@ WRITERS = {
     "page", [name for name, blocks in BLOCKS.items() if any("stpeb " in c or "stpeb." in c for _, c in blocks)]
 )
 def test_the_commands_run(page, study, rng):
-    Path("atlas.nii.gz").write_bytes(Path("brain.nii.gz").read_bytes())
+    write_anatomy()
     if writer := WRITERS.get(page):
         writer(rng)
     names, ran = {}, 0
@@ -123,8 +128,7 @@ def test_the_commands_run(page, study, rng):
 def test_the_examples_of_the_help_run(study, rng, capsys):
     write_series(rng)
     write_group(rng)
-    for name in ("atlas", "T1w"):
-        Path(f"{name}.nii.gz").write_bytes(Path("brain.nii.gz").read_bytes())
+    write_anatomy()
     for command in ("fit", "group", "ppm", "bids"):
         with pytest.raises(SystemExit):
             main([command, "--help"])

@@ -39,7 +39,7 @@ def bayesian_rates(
         Weights on the parameters, (parameters,).
     effect
         The true θ of an active voxel, (parameters,), or (cases, parameters) to try several. That of an inactive
-        voxel is 0.
+        voxel is exactly 0. If inactive effects scatter about 0, as subjects do, the specificity is lower.
     gamma
         The size γ to exceed, in the units of the contrast: a number, or an array that broadcasts against (cases,).
     confidence

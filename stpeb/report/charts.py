@@ -35,7 +35,7 @@ def residuals(checks: Mapping[str, Any], unit: str, abnormal: Sequence[Mapping[s
         by_scan.set(yscale="log", ylim=(0.3, marked[:, 1].max() ** 1.35))
         by_scan.yaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
     else:
-        by_scan.set_ylim(0, 1.2 * by_scan.get_ylim()[1])
+        by_scan.set_ylim(0, (1.3 if len(marked) else 1.1) * by_scan.get_ylim()[1])
     _quantiles(quantiles, checks)
     return figure
 

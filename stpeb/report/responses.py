@@ -74,6 +74,7 @@ def chart(
 
 def _draw_rows(axes: Any, rows: Sequence[str], values: Mapping[str, np.ndarray]) -> None:
     axes.errorbar(range(len(rows)), values["rowmean"], _Z_95 * values["rowsd"], fmt="o", color="C3", markersize=4)
+    axes.set_xlim(-0.5, len(rows) - 0.5)
     step = -(-len(rows) // _MOST_LABELS)
     labels = [row.replace("1.0*", "").replace("`", "")[:24] for row in rows[::step]]
     axes.set_xticks(range(0, len(rows), step), labels, rotation=45, ha="right")

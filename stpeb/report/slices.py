@@ -18,7 +18,7 @@ _PIXELS = 360  # along the longest side of the box
 _FEW_SLICES = 3  # so thin an image is drawn slice by slice, however it is tilted
 _SERIES = 7
 _OUTWARDS = np.array([[-1], [1]])  # for the two corners of a box
-_CONTEXT_MM = 24  # of a template, around a mask that has only part of the brain
+_CONTEXT_MM = 45  # of a template, around a mask that has only part of the brain
 
 
 class Anatomy(NamedTuple):
