@@ -13,14 +13,12 @@ from stpeb.errors import InputError, listed, warn
 from stpeb.io.images import Source
 from stpeb.io.meshes import LEFT, RIGHT, Hemispheres, load_gifti
 from stpeb.io.opening import open_image, open_images, read_on
+from stpeb.io.region_names import read_names
 from stpeb.io.surfaces import CiftiSource, GiftiSource, SurfaceSpace
-from stpeb.io.tables import Table, is_missing_label, is_number, read_table
 from stpeb.io.template import is_in_mni, named_space
 
 _ENDING = re.compile(r"(\.nii|\.img|\.hdr|\.mg[hz])(\.gz)?$")
 _OF_THE_GRID = re.compile(r"_(res|space)-[A-Za-z0-9]+")
-_NUMBER_COLUMNS = ("index", "id", "number", "value", "roi label", "label")
-_NAME_COLUMNS = ("name", "label name", "roi name", "region", "label")
 _LARGEST_NUMBER = 2**24  # float32 holds every whole number up to this
 _NO_REGION = re.compile(r"background|unknown|none|unlabell?ed|clear label|\?+", re.IGNORECASE)
 
@@ -94,31 +92,6 @@ def _names_beside(source: Source, used: list[int], notes: list[str]) -> dict[int
             )
         warn(f"{path} has no name for the regions {listed(lacking)}. Check that it belongs to {source.name}.", notes)
     return {number: names[number] for number in used if number in names}
-
-
-def _columns(table: Table) -> tuple[str, str]:
-    """Those of the numbers and of the names. Without a header they are the first two."""
-    numeric = {name for name, cells in table.columns.items() if all(map(is_number, cells))}
-    numbers, names = [list(filter(None, map(table.find, own))) for own in (_NUMBER_COLUMNS, _NAME_COLUMNS)]
-    if table.is_bare:
-        numbers, names = list(table.columns)[:1], list(table.columns)[1:2]
-    if not numbers or not (names := [name for name in names if name not in numeric]):
-        raise InputError(f"{table.source} must name the atlas's regions. Give it the columns index and name.")
-    return next((name for name in numbers if name in numeric), numbers[0]), names[0]
-
-
-def read_names(path: Path, notes: list[str]) -> dict[int, str]:
-    """Regions' names by their numbers."""
-    table, names = read_table(path, notes, numbered=True), dict[int, str]()
-    of_numbers, of_names = _columns(table)
-    for row, (number, name) in enumerate(zip(table.numbers(of_numbers), table.columns[of_names], strict=True)):
-        if not number.is_integer() or names.get(int(number), name) != name:
-            raise InputError(
-                f"{table.where(of_numbers, row)} must be a whole number that no other row has. Correct it."
-            )
-        if not is_missing_label(name):
-            names[int(number)] = name
-    return names
 
 
 def _on_surface(items: Any, source: Source, like: Source, notes: list[str]) -> Atlas:

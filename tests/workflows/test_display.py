@@ -13,9 +13,9 @@ from scipy.spatial.transform import Rotation
 
 import stpeb
 from stpeb import InputError
-from stpeb.io.atlas import read_names
 from stpeb.io.images import Source, Space
 from stpeb.io.meshes import gifti
+from stpeb.io.region_names import read_names
 from stpeb.io.template import is_in_mni
 from stpeb.workflows.scenes import Opened
 from stpeb.workflows.simulate import mni_anatomy
@@ -126,6 +126,20 @@ def test_a_peak_outside_the_regions_is_near_one_or_has_no_label(study):
 def test_tables_of_names(tmp_path, text):
     (tmp_path / "names.txt").write_text(text)
     assert read_names(tmp_path / "names.txt", []) == {3: "Left", 7: "Right"}
+
+
+@pytest.mark.parametrize("ending", ["", " 255 0 0"])
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("Left Amygdala", "Right Amygdala", "Left Insula"),
+        ("Pole", "Gyrus, anterior part", "V1"),
+        ("Area 4", "Area 6", "Area 44"),
+    ],
+)
+def test_names_with_spaces_stay_whole(tmp_path, names, ending):
+    (tmp_path / "names.txt").write_text("".join(f"{k} {name}{ending}\n" for k, name in enumerate(names, 1)))
+    assert read_names(tmp_path / "names.txt", []) == dict(enumerate(names, 1))
 
 
 @pytest.mark.parametrize(
