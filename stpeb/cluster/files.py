@@ -139,7 +139,8 @@ def _scratch_folder(parent: Path) -> Iterator[Path]:
 def open_files(runtime: Runtime, beside_results: Path | None, or_temporary: bool = True) -> Iterator[Files]:
     """Look for scratch space that the workers share: beside the results, or in the temporary folder.
 
-    That comes first if the user has set it, or if the cluster is on loopback. Otherwise later workers may lack it.
+    The temporary folder is tried first only if the user has set TMPDIR, or if the cluster is on loopback: otherwise
+    workers that join later may not see it.
     """
     parents = [beside_results, Path(tempfile.gettempdir()) if or_temporary else None]
     if runtime.client and ("TMPDIR" in os.environ or "//127." in runtime.client.scheduler.address):

@@ -69,7 +69,7 @@ class Jobs:
         self._ended: SimpleQueue[Any] = SimpleQueue()
 
     def _plan(self, count: int) -> tuple[int, int | None]:
-        """How many of ``count`` jobs to have at the scheduler, and the threads of each."""
+        """How many of ``count`` jobs to have at the scheduler, and the threads of each, as `_run` takes them."""
         workers, threads = self._runtime.client.nthreads(), self._runtime.capacity()
         most = self._at_once
         if most is None and workers:

@@ -32,8 +32,8 @@ _T = TypeVar("_T")
 class Runtime:
     """Runs tasks on a ``distributed.Client``, or on Dask's threads if there is none.
 
-    ``checkpoint`` keeps finished stages, and ``vet`` checks the workers that have joined. ``threads`` are this
-    process's.
+    ``checkpoint`` keeps finished stages, and ``vet`` checks the workers that have joined. ``threads`` is how many
+    this process may use.
     """
 
     def __init__(
@@ -61,9 +61,10 @@ class Runtime:
         return max(sum(self.client.nthreads().values()), 1) if self.client else self.threads
 
     def meanwhile(self, work: Callable[[], _T]) -> Callable[[], _T]:
-        """Start work that runs no tasks, in this process and after any earlier such work. The answer waits for it.
+        """Start work that runs no tasks, in this process and after any earlier such work.
 
-        With one thread, or under a memory limit, the work is only done when it is asked for.
+        Returns a function that waits for the outcome. With one thread, or under a memory limit, the work is only done
+        when that is called.
         """
         if self.memory_limit is not None or (self.threads == 1 and self.client is None):
             return work

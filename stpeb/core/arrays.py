@@ -31,6 +31,7 @@ def columns(value: Any, name: str, rows: int | None = None) -> np.ndarray:
 
 
 def contrast_rows(value: Any, parameters: int) -> np.ndarray:
+    """(contrasts, parameters), from one contrast or several."""
     rows = np.atleast_2d(real_array(value, "The contrast"))
     if rows.shape[1] != parameters or not rows.any(axis=1).all():
         weights = counted(parameters, "weight")
@@ -39,6 +40,7 @@ def contrast_rows(value: Any, parameters: int) -> np.ndarray:
 
 
 def sparse_matrix(value: Any, name: str) -> sparse.coo_array:
+    """A finite matrix of floats without stored zeros; a dense vector becomes one column."""
     if not sparse.issparse(value):
         return sparse.coo_array(columns(value, name))
     if value.ndim != 2 or value.dtype.kind == "c" or not (matrix := sparse.coo_array(value, dtype=float)).shape[0]:
@@ -50,7 +52,7 @@ def sparse_matrix(value: Any, name: str) -> sparse.coo_array:
 
 
 def compact(matrix: sparse.coo_array) -> sparse.csr_array:
-    """A square matrix without its empty rows and columns, so that its size does not depend on the others'."""
+    """A square matrix without its empty rows and columns, so that a check of one block costs only its size."""
     if not matrix.nnz:
         return sparse.csr_array((1, 1))
     first = min(matrix.row.min(), matrix.col.min())

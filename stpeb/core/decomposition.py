@@ -6,7 +6,10 @@ _RANK_TOLERANCE = 1e-9
 
 
 class Decomposition:
-    """The SVD of a design that may lack rank, with its columns' units taken out."""
+    """The SVD of a design (scans, regressors) that may lack rank, with its columns' units taken out.
+
+    ``basis`` (scans, ``rank``) is orthonormal, and spans the design.
+    """
 
     def __init__(self, matrix: np.ndarray) -> None:
         norms = np.linalg.norm(matrix, axis=0)

@@ -1,6 +1,6 @@
 """In-place Cholesky routines that release the GIL.
 
-``scipy.linalg.lapack`` holds the GIL, so two Dask threads ran no faster than one, and NumPy has no
+``scipy.linalg.lapack`` holds the GIL, so two Dask threads would run no faster than one, and NumPy has no
 triangular solve. These call the same LAPACK through the function pointers that SciPy exports for
 Cython. Matrices are C-ordered and only their upper triangle is read: C = UᵀU.
 """

@@ -85,7 +85,10 @@ def bounded_step(gradient: np.ndarray, curvature: np.ndarray, lowest: np.ndarray
 
 
 def _secant(information: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
-    """BFGS update. Where the model is wrong, expected and observed curvature differ and scoring crawls."""
+    """The BFGS update of the information, from the ``fall`` of the gradient over the last ``step``.
+
+    Where the model is wrong, expected and observed curvature differ, and plain scoring crawls.
+    """
     pushed = information @ step
     expected, observed = step @ pushed, step @ fall
     if not observed > 0.02 * expected > 0:
@@ -115,6 +118,8 @@ def fisher_scoring(
     tolerance
         Stop when the predicted gain in log likelihood is below this; the estimate is then within
         ``sqrt(2 * tolerance)`` standard errors of the maximum.
+    max_iterations
+        The most steps to take, before giving up with a `ConvergenceWarning`.
     name
         What is being estimated, for the `ConvergenceWarning`.
     """
@@ -153,6 +158,7 @@ def _line_search(
     score: Score,
     lower: np.ndarray | float,
 ) -> tuple[np.ndarray, Score] | None:
+    """Halve the step until the likelihood rises. Gives the new values and their score, or None if it never does."""
     rounding = 1e-11 * (1 + abs(score.log_likelihood))
     for halving in range(_HALVINGS):
         trial = np.maximum(values + step / 2**halving, lower)

@@ -1,4 +1,4 @@
-"""One face for sparse Cholesky: CHOLMOD through scikit-sparse 0.4 or 0.5, or else SciPy's SuperLU."""
+"""One interface to sparse Cholesky: CHOLMOD through scikit-sparse 0.4 or 0.5, or else SciPy's SuperLU."""
 
 from importlib import import_module
 from typing import Any

@@ -59,12 +59,13 @@ def _as_text(name: str, rows: Any) -> str:
 
 
 def expression_of(weights: Iterable[float], columns: Iterable[str]) -> str:
+    """The text that stands for these weights, such as 1.0*`a`-1.0*`b`."""
     terms = (f"{float(weight):+}*`{column}`" for weight, column in zip(weights, columns, strict=False) if weight)
     return "".join(terms).lstrip("+") or "0"
 
 
 def in_names(name: str, expression: str, columns: Sequence[str], least: int, notes: list[str]) -> str:
-    """The expression, with any rows of weights put in the columns' names. Those must cover the ``least`` first."""
+    """The expression, with any rows of weights put in the columns' names. A row needs ``least`` weights or more."""
     rows = f_rows(expression)
     if not all(vectors := [_VECTOR.fullmatch(row) for row in rows]):
         return expression
@@ -89,6 +90,7 @@ def f_rows(expression: str) -> list[str]:
 
 
 def parse_weights(name: str, expression: str, columns: Sequence[str], aliases: Aliases | None = None) -> np.ndarray:
+    """The weights (columns,) that one row of an expression stands for, whether or not they are estimable."""
     further = {alias: own for alias, own in (aliases or {}).items() if alias not in columns}
     on_aliases, weights = np.split(_Parser(name, expression, [*further, *columns]).parse(), [len(further)])
     for own, weight in zip(further.values(), on_aliases, strict=True):
@@ -112,6 +114,8 @@ def contrast_weights(
 
 
 class _Parser:
+    """Recursive descent over sums, products and brackets. A value is a number, or weights (columns,)."""
+
     def __init__(self, name: str, text: str, columns: Sequence[str]) -> None:
         self.name, self.columns = name, list(columns)
         self.text, self.at, self.depth = " ".join(unicodedata.normalize("NFC", text).split()), 0, 0

@@ -41,7 +41,7 @@ class Run:
 
     @property
     def times_s(self) -> np.ndarray:
-        """A frame's is its middle."""
+        """Each scan's time on the events' clock. That of a frame is its middle."""
         if self.frames:
             return self.start_s + np.array([frame.lag_s + frame.duration_s / 2 for frame in self.frames])
         return self.start_s + (
@@ -169,6 +169,7 @@ def build_design(
 
 
 def unused(name: str, taken: Collection[str]) -> str:
+    """The name, with underscores added until it is not ``taken``."""
     while name in taken:
         name += "_"
     return name

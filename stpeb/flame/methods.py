@@ -21,7 +21,10 @@ _UPPER_DOF = 1000.0
 
 @dataclass(frozen=True, eq=False)
 class IndependentInputs:
-    """The model. ``sampler`` (images, inputs) has orthonormal rows that the design cannot fit.
+    """The model, fitted by one of the `METHODS`.
+
+    ``sampler`` (images, inputs) has orthonormal rows that the design cannot fit, which turn residuals into images of
+    the noise. It has nothing to do with the ``chains``.
 
     The residuals of the voxels whose numbers are multiples of ``checked_every`` are kept.
     """

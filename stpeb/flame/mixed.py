@@ -17,7 +17,7 @@ class Weighted(NamedTuple):
     residuals: np.ndarray
 
     def log_likelihood(self) -> np.ndarray:
-        """The restricted one, up to a constant."""
+        """The restricted log likelihood (voxels,), up to a constant."""
         log_det = np.log(self.cov[:, 0, 0]) if self.cov.shape[1] == 1 else np.linalg.slogdet(self.cov)[1]
         log_weights = np.log(self.weights + (self.weights == 0))
         misfit = np.einsum("vn,vn,vn->v", self.weights, self.residuals, self.residuals)
@@ -29,6 +29,7 @@ class Inputs:
 
     An input's precision is trust / (variance + σ²). So trust is 1 for an ordinary input, and 0 for an absent one.
     Where absent inputs leave some directions of β unknown, ``unknown`` (voxels, p, p) projects on those.
+    ``plain`` is the fit weighted by trust alone, whose residuals have ``mean_square`` and ``dof`` (voxels,).
     """
 
     def __init__(self, basis: np.ndarray, effects: np.ndarray, variances: np.ndarray, trust: np.ndarray) -> None:
@@ -83,6 +84,7 @@ class Inputs:
         return np.dot(beta, self.basis.T)  # with one regressor, @ is five times slower
 
     def fit(self, between: np.ndarray, at: np.ndarray | None = None) -> Weighted:
+        """The fit at the between-subject variance σ², which has one value a voxel, or one for each of those ``at``."""
         rows = slice(None) if at is None else at
         return self.weighted(self.trust[rows] / (self.variances[rows] + between[:, None]), at=at)
 

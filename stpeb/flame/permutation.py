@@ -77,7 +77,7 @@ def times_signs(values: np.ndarray, signs: np.ndarray) -> np.ndarray:
 
 
 def t_or_f(effects: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-    """From (r, ...) and (r, r, ...)."""
+    """t for one row, and F for several, from effects (r, ...) and their covariances (r, r, ...)."""
     if len(effects) == 1:
         return effects[0] / np.sqrt(np.maximum(covariances[0, 0], 1e-30))
     return inverse_quadratic(effects, covariances) / len(effects)

@@ -1,4 +1,4 @@
-"""The posterior of `sampler`, by summing over a grid of the between-subject variance σ².
+"""The posterior that `stpeb.flame.sampler` defines, by summing over a grid of the between-subject variance σ².
 
 A chain rarely visits the large σ² that a far tail comes from. A grid reaches them whatever their probability.
 """
@@ -63,7 +63,7 @@ class Span(NamedTuple):
 
 
 def nodes(part: Part, low: np.ndarray, high: np.ndarray, count: int) -> Iterator[Node]:
-    """Gauss-Legendre's, in the variable in which the prior is flat."""
+    """``count`` Gauss-Legendre nodes from ``low`` to ``high`` (voxels,) in log(1 + σ² / v̄), where the prior is flat."""
     inputs, typical = part.inputs, part.inputs.typical_variance()
     scales = None if part.dof is None else _Scales(inputs, part.dof)
     for place, weight in zip(*np.polynomial.legendre.leggauss(count), strict=True):

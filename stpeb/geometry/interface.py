@@ -50,7 +50,8 @@ class Geometry(ABC):
 
     @property
     @abstractmethod
-    def spacing_mm(self) -> float: ...
+    def spacing_mm(self) -> float:
+        """The typical distance between neighbouring voxels."""
 
     @abstractmethod
     def unmask(self, values: np.ndarray) -> np.ndarray:
@@ -61,7 +62,8 @@ class Geometry(ABC):
         """(voxels,) to a whole image, continued outside the mask as far as a PSF could see."""
 
     @abstractmethod
-    def local_mean(self, fwhm_mm: float) -> Average: ...
+    def local_mean(self, fwhm_mm: float) -> Average:
+        """A Gaussian-weighted mean over the mask."""
 
     @abstractmethod
     def blur(self, image: np.ndarray, fwhm_mm: Triple) -> np.ndarray:
@@ -69,7 +71,7 @@ class Geometry(ABC):
 
     @abstractmethod
     def pairs(self) -> tuple[Pairs, Pairs, Pairs]:
-        """Along each axis."""
+        """The neighbours within the mask along each axis, as voxel numbers."""
 
     @abstractmethod
     def clusters(self, chosen: np.ndarray) -> list[np.ndarray]:

@@ -10,6 +10,8 @@ from stpeb.operators.pooling import GraphMean
 
 
 class Volume(Grid, Geometry):
+    """A `Grid` with the methods of a `Geometry`."""
+
     @property
     def spanned(self) -> np.ndarray:
         return self.extent > 1

@@ -21,6 +21,7 @@ _HALVINGS = 8
 
 
 def _totals(model: Collapsed, estimate: Estimate, voxels: int, signed: np.ndarray) -> np.ndarray:
+    """For each variance h, the total of h and the part not in doubt. A standard error is proportional to it."""
     values, errors = estimate.values, estimate.standard_errors
     totals, nothing = np.zeros(len(values)), np.zeros((len(model.design), 1))
     for level in model.split(np.arange(len(values))):

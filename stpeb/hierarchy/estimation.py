@@ -54,6 +54,7 @@ def _diagonal_in_data(level: Errors, component: sparse.coo_array) -> float:
 
 
 def _start(model: Collapsed, variance: float) -> np.ndarray:
+    """Each first-level component starts by giving the data this ``variance``, and each higher one a tenth of it."""
     if model.ends[-1] and not variance > 0:
         raise InputError("The design fits y exactly, which leaves nothing to estimate variances from. Check y.")
     start = []
@@ -83,7 +84,7 @@ def _require_distinct(model: Collapsed, information: np.ndarray, start: np.ndarr
 def _inside_covariances(
     model: Collapsed, evaluate: Callable[[np.ndarray], Score], start: np.ndarray, lower: np.ndarray, steps: int
 ) -> Estimate:
-    """The maximum at which each upper level's covariance is one, by a logarithmic barrier.
+    """The maximum at which each upper level's covariance is positive semi-definite, by a logarithmic barrier.
 
     Signed components can otherwise give a level correlations beyond ±1, and its parameters negative variances.
     """

@@ -69,6 +69,7 @@ def _flat(design: np.ndarray) -> tuple[Decomposition, float]:
 
 
 def _residuals(flat: Decomposition, data: np.ndarray) -> np.ndarray:
+    """Exactly 0 if they are only rounding, so that an exact fit is seen as one."""
     residuals = flat.residuals(data)
     return residuals * (np.abs(residuals).max() > 1e-13 * np.abs(data).max())
 

@@ -29,7 +29,11 @@ class Solution:
 
 
 class Collapsed:
-    """``fixed`` (observations, p) is the design, of full rank, of the parameters with a flat prior."""
+    """The ``levels``' errors as one covariance of y. The first ``n_local`` are local, whichever number is cheapest.
+
+    ``fixed`` (observations, p) is the design, of full rank, of the parameters with a flat prior. ``design`` is G, with
+    those columns last. Hyperparameters are one vector, in which each level's stop at its entry of ``ends``.
+    """
 
     def __init__(self, levels: Sequence[Errors], fixed: np.ndarray) -> None:
         self.levels, self.n_fixed = levels, fixed.shape[1]
@@ -89,7 +93,7 @@ class Collapsed:
         return sparse.csr_array(whole)[np.argsort(rows)][:, np.argsort(rows)]
 
     def score(self, values: np.ndarray, samples: np.ndarray, draws: int) -> Score:
-        """For ``draws`` independent voxels with Σ yyᵀ = ``samples @ samples.T``."""
+        """The restricted likelihood of ``draws`` independent voxels whose yyᵀ add up to ``samples @ samples.T``."""
         solution, count, local = self.solve(values), len(values), len(self.local_components)
         h, (_, alpha) = solution.posterior, self.project(solution, samples)
         gradient, information, seen = np.zeros(count), np.zeros((count, count)), np.zeros((local, *h.shape))

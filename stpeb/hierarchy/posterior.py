@@ -11,8 +11,9 @@ from stpeb.hierarchy.model import Collapsed
 class Conditional:
     """The posterior at ``values``.
 
-    ``designs`` lead from each level's parameters to those below. ``top`` (top parameters, flat parameters) gives
-    the first in terms of the second. A known prior on the top parameters is one more level of the ``model``.
+    ``designs`` lead from each level's parameters to those below. ``top`` (top parameters, flat parameters) turns
+    the coefficients of the model's flat columns into the top level's parameters. A known prior on those is one more
+    level of the ``model``.
     """
 
     def __init__(

@@ -229,7 +229,9 @@ def summary_statistic(effects: Any, design: Any = None, contrast: Any = 1.0, *, 
     plain = LeastSquares(effects, matrix).t(row)
     if variances is None:
         return plain
-    if isinstance(variances, str) and variances == "pooled":
+    if isinstance(variances, str):
+        if variances != "pooled":
+            raise InputError(f"variances is {variances!r}. Give 'pooled', or the effects' first-level variances.")
         scaled = data / np.sqrt(np.maximum(plain.variance, 1e-300))
         covariance = reml(scaled, matrix, per_condition(range(len(data)))).covariance
         return LeastSquares(effects, matrix, covariance=covariance).t(row)

@@ -1,6 +1,6 @@
 """Shrinkage priors pooled over voxels (Friston and Penny 2003)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,8 @@ class VoxelwiseFit:
     mean
         The posterior mean of each effect in each voxel, (effects, voxels).
     converged
-        Whether all voxels' error variances settled. If not, a `ConvergenceWarning` has been given.
+        Whether the pooled prior and all voxels' error variances settled. If not, a `ConvergenceWarning` has been
+        given.
     """
 
     prior_mean: np.ndarray
@@ -112,7 +113,10 @@ def shrink(
     prior_mean: np.ndarray,
     prior_variance: np.ndarray,
 ) -> VoxelwiseFit:
-    """Each voxel's error variance by ReML with the prior held, and its posterior."""
+    """Each voxel's error variance by ReML with the prior held, and its posterior.
+
+    The first four arguments are those of `pooled_prior`. The prior's mean and variance are (effects,).
+    """
     spectrum, vectors = linalg.eigh(np.diag(prior_variance), unit_cov)
     d, z = spectrum.clip(0)[:, None], vectors.T @ (effects - prior_mean[:, None])
     error, converged = mean_square, False
@@ -196,8 +200,9 @@ def voxelwise_peb(
     if prior_variance is None:
         estimate = pooled_prior(effects - centre[:, None], unit_cov, mean_square, dof)
         variances = nonzero_variances(estimate.values[:-1], estimate.standard_errors[:-1])
-    elif (variances := np.ravel(real_array(prior_variance, "prior_variance", (0, 1)))).min() < 0 or len(
-        variances
-    ) != len(rows):
+        fit = shrink(effects, unit_cov, mean_square, dof, centre, variances)
+        return replace(fit, converged=fit.converged and estimate.converged)
+    variances = np.ravel(real_array(prior_variance, "prior_variance", (0, 1)))
+    if variances.min() < 0 or len(variances) != len(rows):
         raise InputError(f"prior_variance must have {counted(len(rows), 'variance')}, none negative. Correct it.")
     return shrink(effects, unit_cov, mean_square, dof, centre, variances)

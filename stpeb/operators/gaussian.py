@@ -7,15 +7,29 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from stpeb.core.arrays import real_array
+from stpeb.errors import InputError, counted
 from stpeb.operators.factors import banded, correlation_profile, psf_profile
-from stpeb.operators.grid import Grid, Triple, triple
+from stpeb.operators.grid import Grid, Triple, lengths_mm, triple
 from stpeb.operators.kronecker import Kronecker, apply_factors
+
+
+def _require_grid(grid: Grid, name: str) -> None:
+    if not isinstance(grid, Grid):
+        raise InputError(f"{name} is of type {type(grid).__name__}, not a Grid. Give Grid(mask, voxel_mm).")
+
+
+def _widths_mm(fwhm_mm: float | Triple) -> Triple:
+    widths = lengths_mm(fwhm_mm, "fwhm_mm")
+    if not all(width >= 0 for width in widths):
+        raise InputError(f"fwhm_mm is {fwhm_mm!r}, and a width cannot be negative or NaN. Give 0 or more, in mm.")
+    return widths
 
 
 def _separable(
     profile: Callable[[np.ndarray, float], np.ndarray], grid: Grid, fwhm_mm: float | Triple, source: np.ndarray
 ) -> Kronecker:
-    widths = np.divide(triple(fwhm_mm), grid.voxel_mm)
+    widths = np.divide(_widths_mm(fwhm_mm), grid.voxel_mm)
     factors = [banded(profile, n, width) for n, width in zip(grid.shape, widths, strict=True)]
     return Kronecker(factors, grid.mask, source)
 
@@ -49,7 +63,14 @@ def point_spread(grid: Grid, fwhm_mm: float | Triple, *, source: Grid | None = N
     >>> (point_spread(row, (4, 0, 0)) @ np.array([0.0, 0, 1, 0, 0])).round(2)
     array([0.03, 0.23, 0.47, 0.23, 0.03])
     """
-    return _separable(psf_profile, grid, fwhm_mm, (source or grid).mask)
+    source = grid if source is None else source
+    _require_grid(grid, "grid")
+    _require_grid(source, "source")
+    if source.shape != grid.shape:
+        raise InputError(f"source has shape {source.shape}, but grid has {grid.shape}. Give two masks on one volume.")
+    if np.inf in _widths_mm(fwhm_mm):
+        raise InputError(f"fwhm_mm is {fwhm_mm!r}, and a blur cannot be infinitely wide. Give finite widths, in mm.")
+    return _separable(psf_profile, grid, fwhm_mm, source.mask)
 
 
 def correlation(grid: Grid, fwhm_mm: float | Triple) -> Kronecker:
@@ -79,6 +100,7 @@ def correlation(grid: Grid, fwhm_mm: float | Triple) -> Kronecker:
     >>> correlation(row, 4) @ np.array([1.0, 0, 0])
     array([1.    , 0.5   , 0.0625])
     """
+    _require_grid(grid, "grid")
     return _separable(correlation_profile, grid, fwhm_mm, grid.mask)
 
 
@@ -107,7 +129,14 @@ def prior_covariance(grid: Grid, weights: np.ndarray, fwhm_mm: float | Triple) -
     LinearOperator
         A symmetric operator of shape (voxels, voxels).
     """
-    g = weighting(weights)
+    _require_grid(grid, "grid")
+    values = real_array(weights, "weights", (0, 1, 2, 3))
+    if values.shape != (grid.size,):
+        raise InputError(
+            f"weights has shape {values.shape}, but grid has {counted(grid.size, 'voxel')}. "
+            "Give one weight a voxel, such as volume[grid.mask]."
+        )
+    g = weighting(values)
     return g @ correlation(grid, fwhm_mm) @ g.T
 
 
@@ -126,11 +155,21 @@ def blurred(psf: LinearOperator, covariance: LinearOperator) -> LinearOperator:
     LinearOperator
         The covariance after the blur, (voxels, voxels).
     """
+    if len(shape := np.shape(psf)) != 2:
+        raise InputError(f"psf has shape {shape}. Give an operator, such as point_spread(grid, fwhm_mm).")
+    if np.shape(covariance) != (shape[1], shape[1]):
+        raise InputError(
+            f"covariance has shape {np.shape(covariance)}, but psf takes {counted(shape[1], 'voxel')}. "
+            "Build it on the grid that is the psf's source."
+        )
     return psf @ covariance @ psf.T
 
 
 class LocalMean:
-    """Gaussian-weighted average over the mask, for arrays of shape (..., voxels)."""
+    """Gaussian-weighted average over the mask, for arrays of shape (..., voxels).
+
+    ``mass`` (voxels,) is the sum of each average's weights, which peak at 1: about how many voxels it is over.
+    """
 
     def __init__(self, grid: Grid, fwhm_mm: float) -> None:
         mask, widths = grid.mask[grid.box], fwhm_mm / np.array(grid.voxel_mm)

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
+
+from stpeb.errors import InputError, counted
 
 Triple = tuple[float, float, float]
 
@@ -13,6 +16,26 @@ def triple(value: float | tuple[float, ...] | np.ndarray) -> Triple:
     """One number for each axis, from one or from three."""
     x, y, z = np.broadcast_to(np.asarray(value, float), 3).tolist()
     return x, y, z
+
+
+def boolean_mask(value: Any, name: str) -> np.ndarray:
+    """A boolean 3D array, from one or from zeros and ones. A boolean array is neither read nor copied."""
+    mask = np.asarray(value)
+    if mask.ndim != 3:
+        raise InputError(f"{name} has shape {mask.shape}. Give a 3D array; a slice has the shape (x, y, 1).")
+    if mask.dtype == bool:
+        return mask
+    if not np.isin(mask, (0, 1)).all():
+        raise InputError(f"{name} has values other than 0 and 1. Threshold it, as with {name} > 0.5.")
+    return mask.astype(bool)
+
+
+def lengths_mm(value: Any, name: str) -> Triple:
+    """`triple`, for a caller's keyword of this ``name``."""
+    try:
+        return triple(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is {value!r}. Give one number in mm, or three: one for each axis.") from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +47,9 @@ class Grid:
     Parameters
     ----------
     mask
-        A boolean array (x, y, z), true at the voxels to use. Convert a mask of numbers first, as with ``mask > 0``.
+        An array (x, y, z), true or 1 at the voxels to use, and false or 0 elsewhere.
     voxel_mm
-        The size of a voxel along each of the three array axes, in mm.
+        The size of a voxel in mm: one number, or one for each array axis. Signs, as from an affine, are dropped.
 
     Examples
     --------
@@ -41,6 +64,14 @@ class Grid:
 
     mask: np.ndarray
     voxel_mm: Triple
+
+    def __post_init__(self) -> None:
+        sizes = lengths_mm(self.voxel_mm, "voxel_mm")
+        if not all(0 < abs(size) < np.inf for size in sizes):
+            raise InputError(f"voxel_mm is {self.voxel_mm!r}. Give finite sizes above 0, in mm.")
+        object.__setattr__(self, "mask", boolean_mask(self.mask, "mask"))
+        if np.shape(self.voxel_mm) != (3,) or min(sizes) < 0:
+            object.__setattr__(self, "voxel_mm", triple(np.abs(sizes)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,6 +96,8 @@ class Grid:
     @cached_property
     def box(self) -> tuple[slice, ...]:
         """The mask's bounding box, as a slice for each axis."""
+        if not self.size:
+            raise InputError("mask is empty, so it has no bounding box. Give it at least one voxel.")
         used = (np.flatnonzero(self.mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
         return tuple(slice(int(index[0]), int(index[-1]) + 1) for index in used)
 
@@ -91,6 +124,12 @@ class Grid:
         array
             (..., x, y, z), of the same data type.
         """
+        values = np.asarray(values)
+        if values.shape[-1:] not in ((self.size,), (1,), ()):
+            raise InputError(
+                f"values has shape {values.shape}, but the mask has {counted(self.size, 'voxel')}. "
+                "Give one value a voxel, along the last axis."
+            )
         volume = np.zeros(values.shape[:-1] + self.shape, values.dtype)
         volume[..., self.mask] = values
         return volume

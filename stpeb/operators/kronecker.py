@@ -6,6 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from stpeb.core.arrays import real_array
+from stpeb.errors import InputError
+from stpeb.operators.grid import boolean_mask
+
 
 def apply_factors(factors: Sequence[np.ndarray], volumes: np.ndarray) -> np.ndarray:
     """Apply Kx ⊗ Ky ⊗ Kz to volumes of shape (..., x, y, z), as three dense matrix products."""
@@ -40,12 +44,11 @@ class Kronecker(LinearOperator):
     Parameters
     ----------
     factors
-        Kx, Ky and Kz, as SciPy sparse arrays. Each has the shape (length of ``rows``, length of ``columns``) along
-        its axis.
+        Kx, Ky and Kz, dense or sparse. Each has the shape (length of ``rows``, length of ``columns``) along its axis.
     rows
-        A boolean 3D mask of the voxels of the output.
+        A 3D mask of the voxels of the output: boolean, or zeros and ones.
     columns
-        A boolean 3D mask of the voxels of the input.
+        Such a mask of the voxels of the input.
 
     Examples
     --------
@@ -61,9 +64,17 @@ class Kronecker(LinearOperator):
     """
 
     def __init__(self, factors: Sequence[sparse.sparray], rows: np.ndarray, columns: np.ndarray) -> None:
-        shapes = [factor.shape for factor in factors]
-        if shapes != list(zip(rows.shape, columns.shape, strict=True)):
-            raise ValueError(f"factors of shapes {shapes} do not map columns {columns.shape} to rows {rows.shape}")
+        rows, columns = boolean_mask(rows, "rows"), boolean_mask(columns, "columns")
+        factors = [
+            factor if sparse.issparse(factor) else sparse.csr_array(real_array(factor, f"factors[{axis}]", (2,)))
+            for axis, factor in enumerate(factors)
+        ]
+        shapes, needed = [factor.shape for factor in factors], list(zip(rows.shape, columns.shape, strict=True))
+        if shapes != needed:
+            raise InputError(
+                f"factors has shapes {shapes}, which do not map columns {columns.shape} to rows {rows.shape}. "
+                f"Give three matrices of shapes {needed}."
+            )
         self.factors, self.rows, self.columns = tuple(factors), rows, columns
         super().__init__(np.float64, (int(rows.sum()), int(columns.sum())))
 

@@ -1,7 +1,19 @@
 """Space ⊗ time."""
 
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from stpeb.core.arrays import real_array
+
+
+def _operator(value: Any, name: str) -> LinearOperator:
+    if hasattr(value, "matvec") or sparse.issparse(value):
+        return aslinearoperator(value)
+    checked = real_array(value, name, (0, 1, 2))
+    return aslinearoperator(value if isinstance(value, np.ndarray) else checked)  # an array keeps its precision
 
 
 class SpaceTime(LinearOperator):
@@ -16,10 +28,10 @@ class SpaceTime(LinearOperator):
     Parameters
     ----------
     space
-        A ``LinearOperator`` of shape (voxels, source voxels), such as from `point_spread`. Wrap a matrix in SciPy's
-        ``aslinearoperator`` first.
+        A matrix or operator of shape (voxels, source voxels), such as from `point_spread`.
     time
-        A matrix or operator: a design (scans, regressors), or a covariance (scans, scans).
+        A matrix or operator: a design (scans, regressors), or a covariance (scans, scans). As in SciPy, a vector is
+        one row, so give a lone regressor as (scans, 1).
 
     Examples
     --------
@@ -35,8 +47,8 @@ class SpaceTime(LinearOperator):
     """
 
     def __init__(self, space: LinearOperator, time: np.ndarray | LinearOperator) -> None:
-        self.space, self.time = space, aslinearoperator(time)
-        rows, columns = (a * b for a, b in zip(space.shape, self.time.shape, strict=True))
+        self.space, self.time = _operator(space, "space"), _operator(time, "time")
+        rows, columns = (a * b for a, b in zip(self.space.shape, self.time.shape, strict=True))
         super().__init__(np.float64, (rows, columns))
 
     def _matmat(self, block: np.ndarray) -> np.ndarray:

@@ -17,10 +17,11 @@ _FIRST_TRIALS = 5  # sizes tried first; the last has twice the modes of the seco
 
 
 class Contrast:
-    """An effect image and its classical variance, both (voxels,). Its prior is learned from now on, beside other work.
+    """An effect image and its classical variance, both (voxels,). An adaptive prior starts being learned at once.
 
     The effect may be (rows, voxels), with independent noise of that same variance. The rows then share one prior, and
-    every factorisation. They get neither eq. 20 nor the blending of tiles, which would cost as much again for each.
+    every factorisation. They get neither the doubt about λ (Friston 2002 eq. 20) nor the blending of tiles, which
+    would cost as much again for each.
     ``related`` (any, voxels) are the study's other responses, with independent noise of unit variance.
     """
 

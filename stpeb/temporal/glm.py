@@ -30,6 +30,8 @@ _BAND_POOLING_VOXELS = (2.0, 6.0)
 class ClassicalFit:
     """What the temporal stage leaves. Images are over the mask's voxels.
 
+    A *band* is the frequencies that some rows' estimators use; it is not a spatial band of the adaptive prior.
+
     Attributes
     ----------
     effect : (rows, voxels), one row for each t contrast, and the turned rows of each F contrast
@@ -118,7 +120,8 @@ class _Measures(NamedTuple):
     """Of some voxels, which are the last axis.
 
     ``linear`` are weighted sums of the whitened series. ``powers`` are such sums of the lenient model's squared
-    residuals, and ``strict_powers`` of the model's own.
+    residuals, and ``strict_powers`` of the model's own. The lenient model is the design with its responses' time
+    derivatives, if there are degrees of freedom to spare, and otherwise the design itself.
     """
 
     linear: np.ndarray

@@ -36,4 +36,5 @@ def fit_serial_correlation(series: np.ndarray, design: np.ndarray) -> Estimate:
 
 
 def autocorrelation(weights: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """The correlation at these lags, in scans, of the processes mixed with these variances."""
     return weights @ np.array(AR_COEFFICIENTS)[:, None] ** lags / weights.sum()

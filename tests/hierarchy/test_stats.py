@@ -9,6 +9,7 @@ from scipy import stats as distributions
 
 import stpeb
 from stpeb import stats
+from stpeb.hierarchy import voxelwise
 
 SCANS = 48
 V = linalg.toeplitz(0.6 ** np.arange(SCANS))
@@ -143,3 +144,21 @@ def test_group_power_matches_simulation(rng):
     assert stats.group_power(X, V, [0.09, 1, 1], [1, 0, 0], 0.6, 8, alpha=0.01) == pytest.approx(
         found.mean(), abs=0.015
     )
+
+
+def test_a_voxelwise_fit_has_not_converged_unless_its_prior_has(rng, monkeypatch):
+    y = X[:, :2] @ rng.standard_normal((2, 200)) + noise(rng, 200)
+    assert stats.voxelwise_peb(y, X[:, :2], X[:, 2]).converged
+    scoring = voxelwise.fisher_scoring
+
+    def cut_short(evaluate, start, **options):
+        return scoring(evaluate, 10 * start, max_iterations=0, **options)
+
+    monkeypatch.setattr(voxelwise, "fisher_scoring", cut_short)
+    with pytest.warns(stpeb.ConvergenceWarning, match="The prior variance"):
+        assert not stats.voxelwise_peb(y, X[:, :2], X[:, 2]).converged
+
+
+def test_a_misspelt_pooled_is_named():
+    with pytest.raises(stpeb.InputError, match=r"variances is 'pool'\. Give 'pooled'"):
+        stats.summary_statistic([1.0, 2.0, 3.0, 6.0], variances="pool")

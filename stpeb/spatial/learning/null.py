@@ -89,7 +89,7 @@ class Null:
         )
 
     def of_rows(self, residuals: np.ndarray, rows: int) -> "Null":
-        """For the mean energy of several images, which are half as many as the same ``residuals`` at most.
+        """The null of the mean energy of ``rows`` images, from the same ``residuals``: at least twice that many.
 
         Their loudness is no better known than one image's, since they may all be loud for the same reason.
         """

@@ -163,7 +163,7 @@ def learn_prior(setup: Setup, effect: np.ndarray, sd: np.ndarray, related: np.nd
 
 
 def completed(learned: Prior, setup: Setup, reduction: Reduction) -> Prior:
-    """With its noise, and its likelihood for the ``reduction`` of the effect less what is set aside."""
+    """The ``learned`` prior with its noise and its likelihood. ``reduction`` is of the effect less ``set_aside``."""
     white, *smooth = setup.noise
     noise = (replace(white, variance=max(white.variance, LEAST_WHITE)), *smooth)
     noise = with_variances(noise, [learned.summary["loudness"] * c.variance for c in noise])

@@ -47,6 +47,7 @@ def _prepared(tiling: Tiling, weights: Weights) -> Weights:
 def _blocks(
     layout: WindowLayout, basis: Basis, weights: Weights, components: Components, *_: Moments, tiles: np.ndarray
 ) -> Any:
+    """The unused `Moments` only make this task wait for an earlier one, which bounds the blocks in memory."""
     return layout.blocks(basis, weights, components, tiles)
 
 
@@ -86,7 +87,7 @@ class Reduction:
         self.dtype, sd = dtype, self.runtime.put(noise_sd)
         (self.basis,) = self.runtime.keep([task(Basis, space.shared_tiling, space.modes, sd, dtype=dtype)])
         self.coefficients = self.project(images)
-        self._weights: list[Any] = []  # the last ones used, and their padded form; shared with the copies of `of`
+        self._weights: list[Any] = []  # the last ones used, and their padded form; `of` shares this list
 
     def project(self, images: np.ndarray) -> Delayed:
         sent = self.runtime.put(images.astype(self.dtype, copy=False))
@@ -170,7 +171,10 @@ class Reduction:
         return Moments(mean, explained, slopes, self.tiling.blend(around) if blended else mean[:, 0])
 
     def _columns(self, layout: WindowLayout) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Under a memory limit the brain is solved column by column, and the blocks between them are made twice."""
+        """Sets of tiles to solve in turn, each with the tiles of its windows.
+
+        Only a memory limit makes more than one. They are columns of the brain, and blocks between two are made twice.
+        """
         each = layout.values_a_tile() * np.dtype(self.dtype).itemsize
         reserved = WORKSPACE_BYTES / 2 + _RESULT_BYTES_A_VOXEL * self.tiling.count * self.tiling.voxels
         found = self.tiling.columns(np.inf if self.runtime.client else (self.runtime.spare_bytes() - reserved) / each)

@@ -16,7 +16,7 @@ _TILE_PER_FWHM = 1.15
 _MOST_MODES = 64
 _FACE_MODES = (7, 10, 14, 17, 20, 26, 32, 42)
 _EM_MODES = 330
-# The most modes whose likelihood is pooled, by whether the prior is adaptive: then it is only reported.
+# The most modes whose likelihood is pooled, keyed by `Settings.adaptive`. An adaptive prior only reports it.
 POOLED_MODES = {False: 150_000, True: 4_000}
 
 

@@ -1,4 +1,8 @@
-"""All that the solver knows of space: tiles, their windows, and the covariance between their modes."""
+"""All that the solver knows of space: tiles, their windows, and the covariance between their modes.
+
+The symbols are those of `stpeb.spatial.model`, and Q is Cov θ. W holds the modes over the noise's sd, so z = Wᵀb are
+the data in mode space. C is their covariance, α is C⁻¹z, and the posterior mean of θ is QPᵀWα.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -63,10 +67,12 @@ class WindowLayout(ABC):
         """What these tiles give to every window that they are in. It has them as its ``tiles``."""
 
     @abstractmethod
-    def assemble(self, basis: "Basis", tiles: np.ndarray, held: Held, floor: float) -> list[Window]: ...
+    def assemble(self, basis: "Basis", tiles: np.ndarray, held: Held, floor: float) -> list[Window]:
+        """These tiles' windows, from the blocks that are ``held``, with the white ``floor`` on the diagonal."""
 
     @abstractmethod
-    def pusher(self, basis: "Basis", weights: Weights, varied: Components, held: Held) -> Pusher: ...
+    def pusher(self, basis: "Basis", weights: Weights, varied: Components, held: Held) -> Pusher:
+        """What gives `Pushed` for the ``varied`` components, from which come the mean's slopes on their variances."""
 
     def means_about(
         self, basis: "Basis", weights: Weights, prior: Components, tiles: np.ndarray, alphas: Sequence[np.ndarray]
@@ -133,7 +139,7 @@ class Tiling(ABC):
 
     @abstractmethod
     def prepared(self, image: np.ndarray, dtype: type) -> np.ndarray:
-        """A whole image of weights."""
+        """A whole image of weights, in the form that this tiling's other methods take."""
 
     @abstractmethod
     def mode_roots(self, tiles: np.ndarray, fwhm_mm: Triple, rank: int) -> np.ndarray:

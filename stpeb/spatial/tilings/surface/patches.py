@@ -8,6 +8,7 @@ from scipy.sparse import csgraph
 
 
 def _from(graph: sparse.csr_array, start: int) -> np.ndarray:
+    """Each site's distance from ``start``; −1 where no path leads."""
     distances = csgraph.dijkstra(graph, indices=start)
     return np.where(np.isfinite(distances), distances, -1)
 

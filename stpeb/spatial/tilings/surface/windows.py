@@ -36,7 +36,7 @@ class Features(NamedTuple):
 class PatchBlocks:
     """The `Features` of some tiles, for their first ``count`` modes.
 
-    ``ends`` are each prior component's last column.
+    Prior component k has the columns of Φ from ``ends[k]`` up to ``ends[k + 1]``.
     """
 
     def __init__(
