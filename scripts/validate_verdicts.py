@@ -1,6 +1,6 @@
 """The three-way map's other two verdicts: decreases under the null, and effects that are called smaller than γ.
 
-python scripts/validate_verdicts.py takes about 10 minutes.
+python scripts/validate_verdicts.py takes about 20 minutes.
 """
 
 import warnings
@@ -46,8 +46,9 @@ def findings(result: stpeb.Result) -> Findings:
 
 def simulated(rng: np.random.Generator, truth: np.ndarray, sigma: float, error: float, gamma: float | None) -> Findings:
     """16 scans, whose effect has this standard ``error``."""
-    scans = nib.Nifti1Image(100 + 2 * error * field(rng, sigma, 16) + truth[..., None] * ([1, 0] * 8), AFFINE)
-    design, mask = pd.DataFrame({"condition": ["a", "b"] * 8}), nib.Nifti1Image(np.ones(SHAPE), AFFINE)
+    noise = field(rng, sigma, 16)[*map(slice, truth.shape)]
+    scans = nib.Nifti1Image(100 + 2 * error * noise + truth[..., None] * ([1, 0] * 8), AFFINE)
+    design, mask = pd.DataFrame({"condition": ["a", "b"] * 8}), nib.Nifti1Image(np.ones(truth.shape), AFFINE)
     return findings(stpeb.fit(scans, design=design, contrasts="x=a-b", mask=mask, gamma=gamma, quiet=True))
 
 
@@ -64,6 +65,13 @@ def held_out(split: splits.Split) -> str:
     return f"{found.is_small.mean():.0%} | {np.mean(size > found.gamma):.1%} | {refuted.mean():.1%}"
 
 
+def nulls(shape: tuple[int, ...], noise: str) -> str:
+    rng = np.random.default_rng(0)
+    found = [simulated(rng, np.zeros(shape), NOISES[noise], 1, None) for _ in range(NULL_STUDIES)]
+    ups, downs = sum(bool(one.increases) for one in found), sum(bool(one.decreases) for one in found)
+    return f"Of {NULL_STUDIES} null studies of {shape} in {noise} noise, {ups} show an increase and {downs} a decrease."
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(0)
@@ -78,7 +86,5 @@ if __name__ == "__main__":
         wrong = (small & large).sum()
         shares = small.mean(), wrong / max(small.sum(), 1), wrong / large.sum()
         print(f"| {name} | {noise} | {error} |", " | ".join(f"{share:.1%}" for share in shares), flush=True)
-    for noise, sigma in NOISES.items():
-        nulls = [simulated(rng, np.zeros(SHAPE), sigma, 1, None) for _ in range(NULL_STUDIES)]
-        ups, downs = sum(bool(one.increases) for one in nulls), sum(bool(one.decreases) for one in nulls)
-        print(f"Of {NULL_STUDIES} null studies in {noise} noise, {ups} show an increase and {downs} a decrease.")
+    for shape, noise in product((SHAPE, (18, 18, 12)), NOISES):
+        print(nulls(shape, noise), flush=True)

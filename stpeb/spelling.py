@@ -13,13 +13,29 @@ _RENAMED = {
     "modulator": "modulators",
 }
 _SWITCHES = {"overwrite", "robust", "rescale", "joint", "taylor", "gm-only", "quiet"}
-_OF_OTHER_PROGRAMS = {"output-spaces", "scheduler-file"}
-_WORDS = (
-    "mni|none|auto|spm|fir|global|local|proportional|scans|"
-    "adaptive|stationary|voxelwise|ols|fixed|flame1|flame12|mcmc|peb"
+_OF_OTHER_PROGRAMS = {"scheduler-file"}
+_OPTION = re.compile(
+    r"""
+    (?<![^\s(]) -- (?P<name> [a-z]+ (-[a-z]+)* )
+    (
+        [ ]
+        (
+            (?P<number> \d+ (\.\d+)? )                                # --threshold-z 3.1
+          | (?P<placeholder> [A-Z]{3,} (?![=A-Z]) (\.con | \.mat)? )  # --contrasts FILE.con
+          | (?P<word>
+                \w+ = [\w-]+                                          # --contrast move=task-rest
+              | mni | none | auto | spm | glover | fir | scans        # --gm mni
+              | global | local | voxel | grand-mean | proportional
+              | adaptive | stationary | voxelwise
+              | ols | fixed | flame1 | flame12 | mcmc | peb
+            )
+        )
+        (?![\w=])
+    )?
+    (?![\w/-])  # it is no part of a path
+    """,
+    re.VERBOSE,
 )
-_VALUE = rf"(?P<number>\d+(\.\d+)?)|(?P<placeholder>[A-Z]{{3,}}(?![=A-Z])(\.con|\.mat)?)|(?P<word>{_WORDS}|\w+=[\w-]+)"
-_OPTION = re.compile(rf"(?<![^\s(])--(?P<name>[a-z]+(-[a-z]+)*)( ({_VALUE})(?![\w=]))?(?![\w/-])")
 
 _keeps_options: ContextVar[bool] = ContextVar("keeps_options", default=False)
 
@@ -55,3 +71,9 @@ def in_callers_words(text: str) -> str:
 def spelled(option: str, keyword: str) -> str:
     """For an option whose keyword is not the usual one."""
     return option if _keeps_options.get() else f"`{keyword}`"
+
+
+def option_of(keyword: str) -> str:
+    """The command line's option for a keyword."""
+    renamed = {own: option for option, own in _RENAMED.items()}
+    return "--" + renamed.get(keyword, keyword.replace("_", "-"))

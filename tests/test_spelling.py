@@ -11,7 +11,7 @@ import pytest
 import stpeb
 from stpeb import InputError
 from stpeb.cli.main import main
-from stpeb.spelling import in_callers_words
+from stpeb.spelling import in_callers_words, option_of
 
 SOURCE = Path(stpeb.__file__).parent
 KEYWORDS = {
@@ -51,9 +51,14 @@ def test_every_option_in_a_message_becomes_a_keyword_that_exists():
     assert len(with_options) > 200
     for text in with_options:
         translated = in_callers_words(text)
-        assert not re.findall(r"--(?!output-spaces|scheduler-file)[a-z]", translated), text
+        assert not re.findall(r"--(?!scheduler-file)[a-z]", translated), text
         named = set(re.findall(r"`(\w+)`|(\w+)=", translated)) - set(re.findall(r"`(\w+)`|(\w+)=", text))
         assert {first or second for first, second in named} <= KEYWORDS, text
+
+
+def test_a_keywords_option_reads_as_that_keyword():
+    for keyword in KEYWORDS - {"contrast"}:
+        assert re.match(rf"`{keyword}`$|{keyword}=True$", in_callers_words(option_of(keyword)))
 
 
 def test_no_message_or_page_has_a_plural_in_brackets():

@@ -53,6 +53,9 @@ def _ppm_folder(keywords: dict[str, Any]) -> Path:
         for key in ("contrast", "gamma", "probability", "min_voxels")
         if key in keywords
     ]
+    for key in ("background", "atlas"):
+        if given := keywords.get(key):
+            parts.append(f"{key}-{Path(given if isinstance(given, str) else given[0]).name.split('.')[0]}")
     folder, stem = (source.parent, source.name.removesuffix("fit.json")) if source.is_file() else (source, "")
     return folder / (stem + "_".join(["ppm", *parts]))
 
@@ -90,7 +93,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"stpeb: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt as stop:
-        print("stpeb: interrupted. The same command resumes from the last finished stage.", file=sys.stderr)
+        print("stpeb: interrupted. If it left checkpoints, the same command resumes from them.", file=sys.stderr)
         return 128 + (stop.args[0] if stop.args else signal.SIGINT)
     if command == "bids":
         for name, cause in result.failures.items():

@@ -27,7 +27,10 @@ class _OnceOrTwice(argparse.Action):
     """One value, or a list if the option is repeated."""
 
     def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, option: Any = None) -> None:
-        setattr(namespace, self.dest, [getattr(namespace, self.dest), value] if self.dest in namespace else value)
+        if self.dest in namespace:
+            earlier = getattr(namespace, self.dest)
+            value = [earlier, value] if isinstance(earlier, str) else [*earlier, value]
+        setattr(namespace, self.dest, value)
 
 
 class _UpToImages(argparse.Action):
@@ -44,7 +47,7 @@ class _UpToImages(argparse.Action):
 
 
 _SCANS = re.compile(r"\.(nii|gii|img|hdr|mg[hz]|BRIK|HEAD)(\.(gz|bz2|zst))?$", re.IGNORECASE)
-_ON_A_MESH = re.compile(r"\.(func|time)\.gii")
+_ON_A_MESH = re.compile(r"[._](func|time|bold)\.gii")
 _MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
 

@@ -1,12 +1,11 @@
 """The covariance of a subject's repeated measures, by ReML pooled over voxels (Friston 2002 section 1.5)."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 
-from stpeb.errors import ConvergenceWarning, InputError
+from stpeb.errors import InputError, overheard
 from stpeb.hierarchy.fitting import reml
 
 _MOST_COMPONENTS = 120
@@ -49,10 +48,13 @@ def visit_covariance(
     """
     for components in _models(subjects, kinds, stated) if effects.size else ():
         try:
-            with warnings.catch_warnings(action="error", category=ConvergenceWarning):
-                covariance = reml(effects, design, components).covariance.toarray()
-        except (InputError, ConvergenceWarning):
+            with overheard():  # a model that does not converge is passed over, so nobody need be warned of it
+                fit = reml(effects, design, components)
+        except InputError:
             continue
+        if not fit.converged:
+            continue
+        covariance = fit.covariance.toarray()
         sds = np.sqrt(covariance.diagonal())
         if sds.min() > 0 and np.linalg.eigvalsh(covariance / np.outer(sds, sds))[0] > _LEAST_EIGENVALUE:
             return covariance / np.mean(sds**2)

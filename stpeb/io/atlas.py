@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from stpeb.errors import InputError, listed, warn
 from stpeb.io.images import Source
-from stpeb.io.meshes import LEFT, RIGHT, Hemispheres, load_gifti
+from stpeb.io.meshes import RIGHT, Hemispheres, load_gifti
 from stpeb.io.opening import open_image, open_images, read_on
 from stpeb.io.region_names import read_names
 from stpeb.io.surfaces import CiftiSource, GiftiSource, SurfaceSpace
@@ -102,17 +102,20 @@ def _on_surface(items: Any, source: Source, like: Source, notes: list[str]) -> A
         numbers = _whole_numbers(_on_models(source, like), source.name)
         return Atlas(source.name, numbers, {int(key): str(name) for key, (name, _) in labels.items()})
     numbers = _whole_numbers(read_on(items, "atlas", like, notes)[0], source.name)
-    names: dict[int, str] = {}
-    is_right = np.array([part.name == RIGHT for part in like.space.mesh.parts])[like.space.mesh.part_of]
-    files = list(items) if isinstance(items, list | tuple) else [items]
-    for side, file in zip((LEFT, RIGHT), sorted(files, key=_is_right), strict=False):
-        # The hemispheres' files may use the same numbers for different regions.
-        shift = max([int(numbers.max()), *names]) if side == RIGHT else 0
-        numbers[is_right[:, None, None] & (numbers != 0)] += shift
-        table = load_gifti(file, "atlas")[0].labeltable.get_labels_as_dict()
-        own = table or {int(key) - shift: str(key - shift) for key in np.unique(numbers[numbers > shift])}
-        names |= {int(key) + shift: str(name) for key, name in own.items() if key}
+    files = sorted(items if isinstance(items, list | tuple) else [items], key=_is_right)
+    names, *of_right = (_label_names(file) for file in files)
+    if of_right:  # whose file may use the left's numbers for other regions
+        mesh, shift = like.space.mesh, max([int(numbers.max()), *names])
+        is_right = np.array([part.name == RIGHT for part in mesh.parts])[mesh.part_of, None, None] & (numbers != 0)
+        own = {int(number): str(number) for number in np.unique(numbers[is_right])} | of_right[0]
+        names |= {number + shift: name for number, name in own.items()}
+        numbers[is_right] += shift
     return Atlas(source.name, numbers, names)
+
+
+def _label_names(file: str | os.PathLike | nib.GiftiImage) -> dict[int, str]:
+    table = load_gifti(file, "atlas")[0].labeltable.get_labels_as_dict()
+    return {int(number): str(name) for number, name in table.items() if number}
 
 
 def _is_right(item: str | os.PathLike | nib.GiftiImage) -> bool:

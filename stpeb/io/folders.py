@@ -1,5 +1,6 @@
 """Result folders that appear whole, or not at all."""
 
+import errno
 import glob
 import hashlib
 import json
@@ -19,6 +20,15 @@ SUMMARY = "fit.json"
 _GROUP_IMAGES = ("count", "between_variance", "sampled", "subjects_postmean", "subjects_postsd", "weights")
 IMAGES = ("mask", "background", "truth", *_GROUP_IMAGES)
 FIGURES = "figures"
+# What a result whose summary is damaged is taken to own, besides its maps.
+_UNMISTAKABLE = [
+    "contrast-*_peaks.tsv",
+    *(f"{FIGURES}/check-{kind}.png" for kind in ("mask", "residuals", "design", "inputs", "coverage", "truth")),
+    *(
+        f"{FIGURES}/contrast-*_{kind}.png"
+        for kind in ("effect", "glass", "three-way", "uncertainty", "classical", "peaks")
+    ),
+]
 MESH = "midthickness"
 VOLUME_FORM = {"ending": ".nii.gz", "sides": [""]}
 SIDES = ["hemi-L_", "hemi-R_"]
@@ -47,8 +57,10 @@ def _results_in(folder: Path, prefix: str) -> list[Path]:
         name for form in forms for stem in (map_stem("*", "*"), *IMAGES) for name in file_names(stem, {"form": form})
     ]
     patterns += [f"{side}{MESH}.surf.gii" for side in ("", *SIDES)]
-    found = [path for pattern in patterns for path in sorted(folder.glob(glob.escape(prefix) + pattern))]
-    listed = [folder / path_of(name, prefix) for name in sorted(_listed(folder, prefix) or ())]
+    if (names := _listed(folder, prefix)) is None and (folder / (prefix + SUMMARY)).is_file():
+        patterns += _UNMISTAKABLE
+    found = [path for pattern in patterns for path in sorted(folder.glob(str(path_of(pattern, glob.escape(prefix)))))]
+    listed = [folder / path_of(name, prefix) for name in sorted(names or ())]
     return found + [path for path in listed if path not in found and path.is_file()]
 
 
@@ -88,15 +100,20 @@ def _files_in(folder: Path) -> list[Path]:
 def require_unused(out: Path, paths: Iterable[Path], prefix: str = "") -> None:
     """Refuse to write ``paths``, inside ``out``, over anything but the result that is there."""
     own = set(_results_in(out, prefix))
-    is_damaged = (out / (prefix + SUMMARY)).is_file() and _listed(out, prefix) is None
     for path in (out / path for path in paths):
-        taken = path.parent if path.parent.is_file() else path
-        if taken.exists() and taken not in own and (taken != path or not is_damaged):
-            raise InputError(f"{taken} is no part of a result, and would be lost. Move it, or choose another --out.")
+        if os.path.lexists(path) and path not in own:
+            raise _stranger_error(path)
+        folder = path.parent
+        if folder != out and os.path.lexists(folder) and not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+            raise InputError(f"{folder} is no folder that figures can be written in. Move it, or choose another --out.")
+
+
+def _stranger_error(path: Path) -> InputError:
+    return InputError(f"{path} is no part of a result, and would be lost. Move it, or choose another --out.")
 
 
 def check_destination(out: Path, overwrite: bool, prefix: str = "") -> None:
-    """Refuse now what `staged` would refuse after the computation."""
+    """Refuse, before the computation, a folder that cannot take a result. `require_unused` checks further files."""
     try:
         parent = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
     except OSError as error:
@@ -107,7 +124,7 @@ def check_destination(out: Path, overwrite: bool, prefix: str = "") -> None:
         raise InputError(f"Cannot write in {parent}. Choose another --out.")
     recover(out, prefix)
     if strangers := _strangers(out, prefix):
-        raise InputError(f"{strangers[0]} is no part of a result, and would be lost. Move it, or choose another --out.")
+        raise _stranger_error(strangers[0])
     if not overwrite and (existing := _results_in(out, prefix)):
         raise InputError(f"{out} already holds {existing[0].name}. Choose another --out, or add --overwrite.")
 
@@ -164,7 +181,12 @@ def staged(out: Path, overwrite: bool, prefix: str = "") -> Iterator[Path]:
 def _move(path: Path, source: Path, target: Path) -> None:
     moved = target / path.relative_to(source)
     moved.parent.mkdir(exist_ok=True)
-    path.rename(moved)
+    try:
+        path.rename(moved)
+    except OSError as error:
+        if error.errno != errno.EXDEV:  # figures/ may be a link to another disk
+            raise
+        shutil.move(path, moved)
 
 
 def _swap(stage: Path, out: Path, prefix: str) -> None:

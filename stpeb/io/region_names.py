@@ -4,11 +4,12 @@ import re
 from pathlib import Path
 
 from stpeb.errors import InputError
-from stpeb.io.tables import Table, is_missing_label, is_number, read_table
+from stpeb.io.tables import Table, is_number, read_table
 from stpeb.io.text import read_text
 
 _NUMBER_COLUMNS = ("index", "id", "number", "value", "roi label", "label")
 _NAME_COLUMNS = ("name", "label name", "roi name", "region", "label")
+_MOSTLY = 0.95  # the share of names that must differ; a long table may repeat a few
 _NUMBER_THEN_SPACE = re.compile(r"\s*\d+ +[^\s,;|]")
 
 
@@ -16,23 +17,23 @@ def _parted_by_spaces(path: Path, notes: list[str]) -> Table | None:
     """Lines of a number, a name that may have spaces itself, and perhaps more numbers. None for any other file."""
     every = enumerate(read_text(path, notes).split("\n"), 1)
     lines = {number: line for number, line in every if line.strip() and not line.lstrip().startswith("#")}
+    if lines and re.fullmatch(r"\s*index +name\s*", lines[min(lines)], re.IGNORECASE):
+        del lines[min(lines)]
     if not lines or not all(map(_NUMBER_THEN_SPACE.match, lines.values())):
         return None
     numbers, names = [line.split()[0] for line in lines.values()], [line.split()[1:] for line in lines.values()]
-    # Numbers that end every line are colours or codes, unless they are what tells the names apart.
-    for count in range(min(map(len, names)) - 1, 0, -1):
-        shorter = [words[:-count] for words in names]
-        if all(is_number(word) for words in names for word in words[-count:]) and _are_distinct(shorter):
-            names = shorter
-            break
-    return Table(
-        str(path), {"column_1": numbers, "column_2": [" ".join(words).strip('"') for words in names]}, list(lines)
-    )
+    texts = [" ".join(words).strip('"') for words in _without_codes(names)]
+    return Table(str(path), {"column_1": numbers, "column_2": texts}, list(lines))
 
 
-def _are_distinct(names: list[list[str]]) -> bool:
-    """Most must be: a few tables give both hemispheres one name."""
-    return 2 * len(set(map(tuple, names))) >= len(names)
+def _without_codes(names: list[list[str]]) -> list[list[str]]:
+    """Each line's words, less the colours or codes that end it. A number that may be part of a name stays."""
+    firsts = [words[:1] for words in names]
+    are_single_words = all(is_number(word) for words in names for word in words[1:])
+    if are_single_words and len({words[0] for words in firsts}) > _MOSTLY * len(names):
+        return firsts
+    have_colours = all(len(words) > 3 and all(map(is_number, words[-3:])) for words in names)
+    return [words[:-3] for words in names] if have_colours else names
 
 
 def _columns(table: Table) -> tuple[str, str]:
@@ -56,6 +57,6 @@ def read_names(path: Path, notes: list[str]) -> dict[int, str]:
             raise InputError(
                 f"{table.where(of_numbers, row)} must be a whole number that no other row has. Correct it."
             )
-        if not is_missing_label(name):
+        if name not in ("", "n/a"):  # NA is a nucleus
             names[int(number)] = name
     return names

@@ -35,7 +35,7 @@ def mni_template() -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
-def _depth_mm() -> tuple[np.ndarray, np.ndarray]:
+def _depth_map() -> tuple[np.ndarray, np.ndarray]:
     """How far each point of a 3 mm grid lies inside the template's brain, or if negative outside; and its affine."""
     volume, affine = mni_template()
     brain = ndimage.binary_fill_holes(volume[::3, ::3, ::3] > 40)
@@ -62,22 +62,29 @@ def is_in_mni(space: Space, mask: np.ndarray, name: str | None = None, partial: 
     """
     if name is not None and not MNI_NAME.match(name):
         return False
-    is_claimed = name is not None or space.code == MNI_CODE or _has_standard_grid(space)
+    if name is not None or space.code == MNI_CODE or _has_standard_grid(space):
+        return bool(np.mean(_depths_mm(space, mask) > -_MARGIN_MM) > 0.5)  # a mask may take in the scalp
     is_tilted = np.abs(nib.affines.obliquity(space.affine)).max() > 1e-3
-    if not is_claimed and (
-        is_tilted or space.code == SCANNER_CODE or mask.sum() * np.prod(space.voxel_mm) < _LEAST_MM3
-    ):
+    if is_tilted or space.code == SCANNER_CODE or mask.sum() * np.prod(space.voxel_mm) < _LEAST_MM3:
         return False
-    depth, affine = _depth_mm()
-    voxels = np.argwhere(mask)
-    at = nib.affines.apply_affine(np.linalg.solve(affine, space.affine), voxels[:: len(voxels) // 20_000 + 1])
-    depths = ndimage.map_coordinates(depth, at.T, order=1, cval=-np.inf)
-    inside = float(np.mean(depths > -_MARGIN_MM))
-    if is_claimed or inside < _INSIDE:
-        return is_claimed and inside > 0.5  # a mask may take in the scalp
+    depths = _depths_mm(space, mask)
+    inside = np.mean(depths > -_MARGIN_MM)
     if partial:
-        return bool(np.mean(depths < _MARGIN_MM) > _AT_SURFACE)
+        return bool(inside > _INSIDE and np.mean(depths < _MARGIN_MM) > _AT_SURFACE)
+    return bool(inside > _WELL_INSIDE) and _fills_template(space, mask)
+
+
+def _depths_mm(space: Space, mask: np.ndarray) -> np.ndarray:
+    """Those in the template's brain of an even sample of the mask's voxels."""
+    (depth, affine), voxels = _depth_map(), np.argwhere(mask)
+    at = nib.affines.apply_affine(np.linalg.solve(affine, space.affine), voxels[:: len(voxels) // 20_000 + 1])
+    return ndimage.map_coordinates(depth, at.T, order=1, cval=-np.inf)
+
+
+def _fills_template(space: Space, mask: np.ndarray) -> bool:
+    """Whether the image sees most of the template's brain, and the mask covers nearly all that it sees."""
+    depth, affine = _depth_map()
     brain = nib.affines.apply_affine(np.linalg.solve(space.affine, affine), np.argwhere(depth > 0))
     covered = ndimage.map_coordinates(mask.astype(np.float32), brain.T, order=0, cval=-1)
     in_view = covered[covered >= 0]
-    return bool(inside > _WELL_INSIDE and len(in_view) > len(covered) / 2 and in_view.mean() > _FILLED)
+    return bool(len(in_view) > len(covered) / 2 and in_view.mean() > _FILLED)

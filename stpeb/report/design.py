@@ -53,17 +53,19 @@ class DesignCheck:
 
         ``weights`` are as ``fit.json`` has them: one row or several, by name or by position.
         """
-        rows = weights if isinstance(weights, list) and isinstance(weights[0], list | dict) else [weights]
-        rows = [[row.get(name, 0) for name in self.names] if isinstance(row, dict) else row for row in rows]
-        scales, whole, factors = np.abs(self.matrix).max(axis=0).clip(1e-300), np.linalg.pinv(self._matrix), []
-        for row in np.array(rows, float) / scales:
+        scales, inverse, factors = np.abs(self.matrix).max(axis=0).clip(1e-300), np.linalg.pinv(self._matrix), []
+        for row in self._weight_rows(weights) / scales:
             own, ones = self._matrix[:, row != 0], np.ones(len(self.matrix))
-            with_mean = np.linalg.pinv(np.c_[own, ones])
             # The mean stays in the smaller model, unless the contrast's own columns make it up.
             has_mean = np.allclose(own @ np.linalg.lstsq(own, ones)[0], 1)
-            alone = np.linalg.pinv(own) if has_mean else with_mean[:-1]
-            factors.append(((row @ whole) ** 2).sum() / ((row[row != 0] @ alone) ** 2).sum())
+            own_inverse = np.linalg.pinv(own) if has_mean else np.linalg.pinv(np.c_[own, ones])[:-1]
+            in_full_model, alone = np.sum((row @ inverse) ** 2), np.sum((row[row != 0] @ own_inverse) ** 2)
+            factors.append(in_full_model / alone)
         return float(max(factors))
+
+    def _weight_rows(self, weights: Any) -> np.ndarray:
+        rows = weights if isinstance(weights, list) and isinstance(weights[0], list | dict) else [weights]
+        return np.array([[row.get(name, 0) for name in self.names] if isinstance(row, dict) else row for row in rows])
 
     def _compared(self) -> list[int]:
         """The regressors of interest, and the confounds that are most like any of them."""

@@ -51,6 +51,7 @@ def _view(slicer: Slicer, box: np.ndarray, strength: np.ndarray, axis: int, titl
     shape = (np.ptp(box, axis=0)[plane] / pixel_mm + 2).astype(int)[::-1]
     footprint = np.ceil(slicer.voxel_mm[plane] / pixel_mm).astype(int)[::-1]
 
+    # Each pixel keeps the highest rank that falls on it. Unlike a strength, a rank tells which voxel that was.
     shown = np.flatnonzero(strength > 0)
     shown, ranks = shown[np.argsort(strength[shown])], np.zeros(shape, int)
     np.maximum.at(ranks, tuple(pixels[shown].T), np.arange(1, len(shown) + 1))

@@ -16,6 +16,6 @@ class PeakValues(NamedTuple):
 
 
 def main_peaks(contrast: Mapping[str, Any]) -> list[list[float]]:
-    """In mm: those of the largest clusters or, without any, the most probable voxel."""
+    """In mm: those of the largest clusters of increases or, without any, the most probable voxel."""
     found = [[row["x_mm"], row["y_mm"], row["z_mm"]] for row in contrast.get("clusters", ())[:_MAIN_PEAKS]]
     return found or ([list(contrast["peak"]["position_mm"])] if "peak" in contrast else [])

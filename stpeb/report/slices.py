@@ -16,7 +16,8 @@ from stpeb.report.sheet import Panel, Stroke
 SIDES = (("P", "A"), ("L", "R"), ("L", "R"))  # of a view along x, y and z
 _PIXELS = 360  # along the longest side of the box
 _FEW_SLICES = 3  # so thin an image is drawn slice by slice, however it is tilted
-_SERIES = 7
+_SERIES = 7  # slices
+_APART = 0.6  # of an even spacing: a peak that is nearer to a slice gets none of its own
 _OUTWARDS = np.array([[-1], [1]])  # for the two corners of a box
 _CONTEXT_MM = 45  # of a template, around a mask that has only part of the brain
 
@@ -122,23 +123,33 @@ class Slicer:
             panels.append(panel._replace(strokes=[Stroke(Path(ends, [Path.MOVETO, Path.LINETO] * 4), "white", 0.6)]))
         return panels
 
-    def levels(self, peaks_mm: Sequence[np.ndarray], count: int = _SERIES) -> list[float]:
+    def levels(self, peaks_mm: Sequence[np.ndarray]) -> list[float]:
         """In ascending order: those of as many of the peaks as lie apart, and others in the widest gaps."""
         own = np.unique(self.positions[:, self.axis].round(6))
-        if len(own) <= count:
+        if len(own) <= _SERIES:
             return own.tolist()
         low, high = np.percentile(self.positions[:, self.axis], (2, 98))
-        chosen, step = list[float](), max((high - low) / count, float(np.diff(own).min()))
+        least_gap = _APART * max((high - low) / _SERIES, float(np.diff(own).min()))
+        chosen: list[float] = []
         for level in (self.in_frame(peak)[self.axis] for peak in peaks_mm):
-            if len(chosen) < count - 1 and all(abs(level - other) > 0.6 * step for other in chosen):
+            if len(chosen) < _SERIES - 1 and all(abs(level - other) > least_gap for other in chosen):
                 chosen.append(float(level))
-        even = own[np.abs(own[:, None] - np.linspace(low, high, 4 * count if chosen else count)).argmin(axis=0)]
-        while len(chosen) < count and (gaps := np.abs(even[:, None] - [*chosen, np.inf]).min(axis=1)).max() > 1e-5:
-            chosen.append(float(even[gaps.argmax()]))
-        return sorted(chosen)
+        # Without peaks the slices are evenly spaced. With them, a finer choice lets the rest fall between.
+        wanted = np.linspace(low, high, 4 * _SERIES if chosen else _SERIES)
+        return sorted(_with_gaps_filled(chosen, own[np.abs(own[:, None] - wanted).argmin(axis=0)]))
 
-    def series(self, peaks_mm: Sequence[np.ndarray], count: int = _SERIES) -> list[Panel]:
-        return marked([self.cut(self.axis, level) for level in self.levels(peaks_mm, count)])
+    def series(self, peaks_mm: Sequence[np.ndarray]) -> list[Panel]:
+        return marked([self.cut(self.axis, level) for level in self.levels(peaks_mm)])
+
+
+def _with_gaps_filled(chosen: list[float], candidates: np.ndarray) -> list[float]:
+    """Adds the candidate that is farthest from all others, until the series is full."""
+    while len(chosen) < _SERIES:
+        gaps = np.abs(candidates[:, None] - [*chosen, np.inf]).min(axis=1)
+        if gaps.max() < 1e-5:
+            break
+        chosen = [*chosen, float(candidates[gaps.argmax()])]
+    return chosen
 
 
 def marked(panels: Sequence[Panel], first: int = 1) -> list[Panel]:

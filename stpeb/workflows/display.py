@@ -13,11 +13,13 @@ from stpeb.io.opening import open_image
 from stpeb.io.surfaces import SurfaceSpace
 from stpeb.io.template import is_in_mni, named_space
 from stpeb.workflows import options
-from stpeb.workflows.result import Result, add_notes, name_of, opened_mask
+from stpeb.workflows.result import Result, add_notes, drop_notes, name_of, opened_mask
 
 _WORDS = ("mni", "mean")
 _NEAR_VOXELS = 2.0  # a peak in no region is said to be near one this close
 NO_LABEL = "n/a"
+# How the warnings about each option begin, so that they can go when it is given anew.
+_DOUBTS = {"background": "The anatomy under the maps may be wrong", "atlas": "The peaks' labels may be wrong"}
 
 
 def is_result_in_mni(result: Result, is_expected: bool = False) -> bool:
@@ -25,7 +27,11 @@ def is_result_in_mni(result: Result, is_expected: bool = False) -> bool:
     mask, given = opened_mask(result), result.summary["options"]
     inside = mask.volume() > 0
     name = result.summary.get("bids", {}).get("space") or named_space(options.as_list(given.get("images")))
-    name = name or named_space(result.summary.get("inputs", ())) or ("MNI" if given.get("gm") == "mni" else None)
+    name = (
+        name
+        or named_space(result.summary.get("inputs", ()))
+        or ("MNI" if str(given.get("gm")).lower() == "mni" else None)
+    )
     # Images that are combined without any anatomy are nearly always in a standard space.
     has_no_anatomy = np.array_equal(open_image(result.images["background"], "background", []).volume(), inside)
     return is_in_mni(mask.space, inside, name, partial=is_expected or has_no_anatomy)
@@ -81,25 +87,22 @@ class Display:
         if self.atlas is not None:
             images["atlas"] = opened_mask(result).space.image(self.atlas.numbers)
             summary["atlas"] = {str(number): name for number, name in self.atlas.names.items()}
-        for key in ("warnings", "repairs"):
-            summary[key] = list(summary.get(key, ()))
         shown = replace(result, images=images, summary=summary)
+        drop_notes(summary, [_DOUBTS[option] for option in self.recorded])
         add_notes(summary, self._doubts(shown))
         if "atlas" in images:
             summary["contrasts"] = _with_labels(summary["contrasts"], Labels(shown))
         return shown
 
     def _doubts(self, result: Result) -> list[str]:
-        doubts, notes = list[str](), list[str]()
-        if self.recorded.get("background") == "mni":
-            doubts.append("--background mni may put the maps on the wrong anatomy")
-        if self.atlas is not None and self.atlas.is_in_mni:
-            doubts.append(f"the labels from {self.atlas.source}, which is, may be wrong")
-        if doubts and not is_result_in_mni(result, is_expected=True):
-            cause = f"The data do not seem to be in MNI space, so {' and '.join(doubts)}."
-            warn(f"{cause} Check the picture of the mask, with --background mni.", notes)
-        if self.atlas is not None and not self.atlas.numbers[opened_mask(result).volume() > 0].any():
-            warn(f"The atlas {self.atlas.source} has no region inside the mask. Register it to the data.", notes)
+        notes, atlas = list[str](), self.atlas
+        not_mni = "the data do not seem to be in MNI space. Look at the picture of the mask"
+        if self.recorded.get("background") == "mni" and not is_result_in_mni(result, is_expected=True):
+            warn(f"{_DOUBTS['background']}: {not_mni}.", notes)
+        if atlas is not None and not atlas.numbers[opened_mask(result).volume() > 0].any():
+            warn(f"{_DOUBTS['atlas']}: {atlas.source} has no region inside the mask. Register it to the data.", notes)
+        elif atlas is not None and atlas.is_in_mni and not is_result_in_mni(result, is_expected=True):
+            warn(f"{_DOUBTS['atlas']}: unlike {atlas.source}, {not_mni}, with --background mni.", notes)
         return notes
 
 

@@ -13,6 +13,7 @@ from stpeb.workflows.maps import CONFIDENT, Posterior, f_maps, threshold_magnitu
 
 Fitter = Callable[[Effect, str], SpatialFit]  # takes some turned rows, and what to call them
 _LEVEL = 0.01  # family-wise
+TOO_NOISY = "The data are too noisy to show that the F contrast"
 _MUCH_OF_THE_MASK = 1 / 3
 
 
@@ -34,7 +35,7 @@ def f_posterior(effects: Effects, name: str, fit_rows: Fitter, gamma: float | No
     maps["rowmean"] = effect.turn.mixing @ np.vstack([fit.mean for fit in fits])
     maps["rowsd"] = np.sqrt(effect.turn.mixing**2 @ np.vstack([fit.variance for fit in fits]))
     _check_against_data(effects, name, maps["ppm"], chosen, notes)
-    _check_low_probabilities(maps, name, chosen, notes)
+    check_low_probabilities(maps, name, chosen, notes)
     parts = [{"rows": len(own), **fit.summary} for own, fit in zip(sets, fits, strict=True)]
     converged = all(part["converged"] for part in parts)
     return Posterior(maps, {"prior_sd": prior_sd, "priors": parts, "converged": converged, **summary})
@@ -54,12 +55,12 @@ def _check_against_data(effects: Effects, name: str, ppm: np.ndarray, gamma: flo
         )
 
 
-def _check_low_probabilities(maps: dict[str, np.ndarray], name: str, gamma: float, notes: list[str]) -> None:
+def check_low_probabilities(maps: dict[str, np.ndarray], name: str, gamma: float, notes: list[str]) -> None:
     """Doubt about the prior lengthens the posterior's tail, but leaves most of its mass near 0; see `magnitude`."""
     is_unfounded = (maps["ppm"] < 1 - CONFIDENT) & (maps["postmean"] + 2 * maps["postsd"] > gamma)
     if is_unfounded.mean() > _MUCH_OF_THE_MASK:
         warn(
-            f"The data are too noisy to show that the F contrast '{name}' is under γ = {gamma:.3g}, though its PPM is "
+            f"{TOO_NOISY} '{name}' is under γ = {gamma:.3g}, though its PPM is "
             f"low in {is_unfounded.mean():.0%} of the voxels. Take a low PPM for undecided, or use a t contrast.",
             notes,
         )

@@ -25,6 +25,7 @@ def _local_maxima(opened: Opened, chosen: np.ndarray, values: np.ndarray) -> np.
     is_maximum = np.zeros(len(chosen), bool)
     if chosen.any():
         later = opened.space.geometry(opened.grid.unmask(chosen) > 0).later_neighbours()
+        # The last entry stands for no neighbour. The first maximum is over later neighbours, the second over earlier.
         own = np.r_[values[chosen], -np.inf]
         best = np.r_[own[later].max(axis=1), -np.inf]
         np.maximum.at(best, later, own[:-1, None])

@@ -44,7 +44,7 @@ def _shown(opened: Opened, name: str) -> Shown:
 
 
 def _group_maps(opened: Opened) -> dict[str, np.ndarray]:
-    """Those that are not the same everywhere."""
+    """A group's maps of its inputs by their labels, unless they are the same everywhere."""
     images, maps = opened.result.images, {}
     if "count" in images:
         maps["inputs with data"] = opened.values(images["count"])
@@ -60,7 +60,7 @@ def _group_maps(opened: Opened) -> dict[str, np.ndarray]:
 
 
 def _comparison(opened: Opened, scene: Scene) -> Sequence[Block]:
-    """The demo's."""
+    """The demo's figure of the truth, a smoothed GLM and the posterior; nothing for any other result."""
     images, simulation = opened.result.images, opened.result.summary.get("simulation", {})
     if "smoothed" not in simulation or scene.slicer is None:
         return ()

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 2  # of a result on a surface; that of a volume has not changed since version 1
+FORMAT_VERSION = 2  # of a result on a surface; a volume's has version 1
 
 
 class UnknownContrastError(InputError, KeyError):
@@ -70,7 +70,9 @@ class Result:
 
     @public
     def clusters(self, contrast: str | None = None) -> "pd.DataFrame":
-        """The clusters in which the PPM is above 0.95, largest first, each with its most probable voxel.
+        """The clusters of increases, largest first, each with its most probable voxel.
+
+        They are where the PPM is above 0.95, or the ``probability`` that was given to `ppm`.
 
         Parameters
         ----------
@@ -283,6 +285,12 @@ def add_notes(summary: dict[str, Any], notes: Sequence[str]) -> None:
     """``repairs`` lists them all, and ``warnings`` those that may have changed the result."""
     summary.setdefault("warnings", []).extend(in_callers_words(str(note)) for note in notes if isinstance(note, Alert))
     summary.setdefault("repairs", []).extend(in_callers_words(str(note)) for note in notes)
+
+
+def drop_notes(summary: dict[str, Any], beginnings: Sequence[str]) -> None:
+    """Those that begin so. The lists are new ones, so a result that shared them is left alone."""
+    for key in ("warnings", "repairs"):
+        summary[key] = [note for note in summary.get(key, ()) if not note.startswith(tuple(beginnings))]
 
 
 def plain(value: Any) -> Any:

@@ -3,18 +3,17 @@
 import os
 from dataclasses import replace
 
-import numpy as np
-
-from stpeb.core.magnitude import Magnitude
 from stpeb.errors import InputError, public
 from stpeb.io.images import ImageLike
 from stpeb.io.opening import open_image
 from stpeb.spelling import spelled
 from stpeb.workflows import options
 from stpeb.workflows.display import Display
-from stpeb.workflows.maps import CONFIDENT, MAGNITUDE_STATS, as_images, tabulate, threshold, threshold_magnitude
-from stpeb.workflows.result import Result, add_notes, load, opened_mask, pick_contrast, plain
+from stpeb.workflows.f_posterior import TOO_NOISY, check_low_probabilities
+from stpeb.workflows.maps import CONFIDENT, as_images, tabulate, threshold, threshold_magnitude
+from stpeb.workflows.result import Result, add_notes, drop_notes, load, opened_mask, pick_contrast, plain
 from stpeb.workflows.running import Running
+from stpeb.workflows.scenes import Opened
 
 
 @public
@@ -61,26 +60,34 @@ def ppm(
     name = pick_contrast(stored, contrast, spelled("--contrast", "contrast"), source, needing="ppm")
     running = Running(None, None, None, None, "none", out, report, overwrite, quiet)
     running.protect([open_image(stored.maps[name]["ppm"], "PPM", []).path])
-    mask = opened_mask(stored)
     notes: list[str] = []
-    display = Display.read(background, atlas, mask, notes)
-    grid, before = mask.space.geometry(mask.volume() > 0), stored.summary["contrasts"][name]
+    display = Display.read(background, atlas, opened_mask(stored), notes)
+    running.require_room_for(display.file_names)
+    result = _thresholded(stored, name, gamma, probability, least, notes)
+    with running.claim():
+        return running.finish(display.applied_to(result), notes)
 
-    def values(stat: str) -> np.ndarray:
-        return open_image(stored.maps[name][stat], f"{stat} map", []).volume()[grid.mask].astype(float)
 
-    gamma, dof = before["gamma"] if gamma is None else gamma, values("dof") if before["posterior"] == "t" else None
-    if before["posterior"] != "rms":
-        maps, summary = threshold(values("postmean"), values("postsd"), gamma, grid, mask.space, dof)
+def _thresholded(
+    stored: Result, name: str, gamma: float | None, probability: float, least: int, notes: list[str]
+) -> Result:
+    """A result with that contrast alone."""
+    opened, contrast = Opened(stored), stored.summary["contrasts"][name]
+    grid, space, found = opened.grid, opened.space, opened.findings(name)
+    gamma = found.gamma if gamma is None else gamma
+    if found.magnitude is None:
+        maps, about = threshold(found.mean, found.sd, gamma, grid, space, found.dof)
     elif gamma > 0:
-        maps, summary = threshold_magnitude(Magnitude(*map(values, MAGNITUDE_STATS)), gamma, grid, mask.space)
+        maps, about = threshold_magnitude(found.magnitude, gamma, grid, space)
+        check_low_probabilities(maps, name, gamma, notes)
     else:
         raise InputError(f"--gamma is {gamma:g}, which the size of the F contrast '{name}' always exceeds. Raise it.")
-    summary |= tabulate(maps, probability, least, grid, mask.space, flat_prior=dof is not None)
-    kept = {key: value for key, value in before.items() if key != "joint"}  # its probabilities were for the old γ
-    whole = {key: value for key, value in stored.summary.items() if key != "simulation"}
-    whole |= {"options": {**whole["options"], "gamma": gamma}, "contrasts": {name: kept | summary}}
-    images = {name: {**stored.maps[name], **as_images(maps, grid, mask.space)}}
-    add_notes(whole := plain(whole), notes)
-    with running.claim():
-        return running.finish(display.applied_to(replace(stored, maps=images, summary=whole)), notes)
+    about |= tabulate(maps, probability, least, grid, space, flat_prior=found.dof is not None)
+
+    # The joint probabilities and the demo's scores were for the old γ.
+    contrast = {key: value for key, value in contrast.items() if key != "joint"} | about
+    summary = {key: value for key, value in stored.summary.items() if key != "simulation"}
+    summary = plain(summary | {"options": summary["options"] | {"gamma": gamma}, "contrasts": {name: contrast}})
+    drop_notes(summary, [TOO_NOISY])
+    add_notes(summary, notes)
+    return replace(stored, maps={name: {**stored.maps[name], **as_images(maps, grid, space)}}, summary=summary)

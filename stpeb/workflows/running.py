@@ -15,7 +15,7 @@ from stpeb.core.scoring import Estimate, Score
 from stpeb.errors import Alert, InputError, tell
 from stpeb.flame.estimates import Estimates, Flipped, Noise
 from stpeb.io.checkpoints import Checkpoint
-from stpeb.io.folders import SUMMARY, check_destination, claimed, require_unused
+from stpeb.io.folders import FIGURES, SUMMARY, check_destination, claimed, require_unused
 from stpeb.spatial.learning.prior import Prior
 from stpeb.spatial.model import Component
 from stpeb.spatial.results import SpatialFit
@@ -57,6 +57,7 @@ class Running:
         self._beside_results = None
         if out is not None:
             check_destination(Path(out), overwrite)
+            self.require_room_for([f"{FIGURES}/check-mask.png"] * bool(report))  # every report has this figure
             folder = Path(out).resolve()
             inside = folder.is_dir() and not os.access(folder.parent, os.W_OK)
             self._beside_results = folder if inside else folder.parent

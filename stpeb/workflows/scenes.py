@@ -28,7 +28,7 @@ class Opened:
         self.result, self.space, self.grid = result, mask.space, mask.space.geometry(mask.volume() > 0)
 
     def values(self, image: Any) -> np.ndarray:
-        """(voxels,)."""
+        """An image's values in the mask, (voxels,)."""
         return open_image(image, "map", []).volume()[self.grid.mask].astype(float)
 
     @cached_property
@@ -81,7 +81,7 @@ class Opened:
         if asked == "mni" or (asked is None and is_result_in_mni(self.result)):
             return _template()
         volume = np.nan_to_num(open_image(images["background"], "background", []).volume(), posinf=0, neginf=0)
-        name = "the mean scan" if "scans" in self.result.summary else "the inputs' anatomy"
+        name = "the mean scan" if "scans" in self.result.summary else "the inputs' anatomy or grey matter"
         return Anatomy("the mask" if np.array_equal(volume, self.grid.mask) else name, volume, self.space.affine)
 
 

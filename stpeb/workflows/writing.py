@@ -3,8 +3,10 @@
 import csv
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +37,7 @@ def write_result(result: Result, out: Path, report: bool, overwrite: bool, prefi
         for stem, image in (stems | {"mask": result.mask, **result.images}).items()
         for name, one in zip(file_names(stem, listing), each_file(image), strict=True)
     }
-    with staged(out, overwrite, prefix) as folder:
-        # Before the images are saved, since nibabel then names them after files that are about to move.
+    with _keeping_names(images.values()), staged(out, overwrite, prefix) as folder:
         opened = Opened(result)
         listing["tables"] = _write_tables(opened, folder, prefix)
         if report:
@@ -45,6 +46,17 @@ def write_result(result: Result, out: Path, report: bool, overwrite: bool, prefi
             list(pool.map(save_image, images.values(), (folder / (prefix + name) for name in images)))
         text = json.dumps({**result.summary, "files": listing}, indent=2, ensure_ascii=False, allow_nan=False)
         (folder / (prefix + SUMMARY)).write_text(text + "\n", "utf-8", "replace")
+
+
+@contextmanager
+def _keeping_names(images: Iterable[Any]) -> Iterator[None]:
+    """nibabel names an image after the file that it was last saved to, which here is about to move."""
+    before = [(image, {kind: copy(holder) for kind, holder in image.file_map.items()}) for image in images]
+    try:
+        yield
+    finally:
+        for image, file_map in before:
+            image.file_map = file_map
 
 
 def _form(image: Any, ending: str) -> dict[str, Any]:

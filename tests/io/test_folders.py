@@ -1,4 +1,6 @@
+import errno
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -53,9 +55,36 @@ def test_a_users_file_that_is_named_like_a_results_is_never_replaced(tmp_path, n
     (tmp_path / name).write_text("mine")
     if name != "design.tsv":
         (tmp_path / "fit.json").write_text('{"files": {"maps": {"go": ["z"]}, "images": []}}')
-    with pytest.raises(InputError, match=f"{name} is no part of a result"):
+    with pytest.raises(InputError, match=f"{name} is no (part of a result|folder)"):
         replace(tmp_path)
     assert (tmp_path / name).read_text() == "mine"
+
+
+@pytest.mark.parametrize("trouble", ["damaged summary", "dangling link"])
+def test_what_cannot_be_replaced_safely_is_refused_whole(earlier, trouble):
+    if trouble == "dangling link":
+        shutil.rmtree(earlier / "figures")
+        (earlier / "figures").symlink_to("nowhere")
+    else:
+        (earlier / "fit.json").write_text("{")
+        (earlier / "figures" / "new.png").write_text("mine")
+    before = contents(earlier)
+    with pytest.raises(InputError, match="figures"):
+        replace(earlier)
+    assert contents(earlier) == before
+
+
+def test_figures_may_lie_on_another_disk(earlier, monkeypatch):
+    rename = Path.rename
+
+    def within_a_disk(source, target):
+        if earlier / "figures" in (source.parent, target.parent):
+            raise OSError(errno.EXDEV, "Invalid cross-device link")
+        return rename(source, target)
+
+    monkeypatch.setattr(Path, "rename", within_a_disk)
+    replace(earlier)
+    assert contents(earlier) == NEW
 
 
 def test_overwriting_replaces_the_whole_result_and_nothing_else(earlier):

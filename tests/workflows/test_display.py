@@ -86,8 +86,11 @@ def test_a_background_is_kept_with_the_result_and_shown_where_it_lies(study):
     slicer = Opened(stpeb.ppm("out", gamma=1)).scene().slicer
     left, right = slicer.greys_at(np.array([[27.0, 15, 15], [33, 15, 15]]))
     assert right / left == pytest.approx(7 / 3, rel=0.02)
-    with pytest.warns(UserWarning, match='do not seem to be in MNI space, so background="mni"'):
-        assert "MNI" in anatomy_of(stpeb.ppm("out", background="mni"))
+    with pytest.warns(UserWarning, match="anatomy under the maps may be wrong"):
+        wrong = stpeb.ppm(stpeb.ppm("out", background="mni"), background="mni")
+    assert "MNI" in anatomy_of(wrong)
+    for result, count in ((stpeb.ppm(wrong, background="mean"), 0), (wrong, 1)):
+        assert "".join(result.summary["warnings"]).count("anatomy under") == count
 
 
 def test_an_atlas_labels_tables_and_stays_with_the_result(study):
@@ -135,6 +138,8 @@ def test_tables_of_names(tmp_path, text):
         ("Left Amygdala", "Right Amygdala", "Left Insula"),
         ("Pole", "Gyrus, anterior part", "V1"),
         ("Area 4", "Area 6", "Area 44"),
+        ("Left BA 44", "Left BA 45", "Right BA 6"),
+        ("NA", "VTA"),
     ],
 )
 def test_names_with_spaces_stay_whole(tmp_path, names, ending):
@@ -170,7 +175,7 @@ def test_bad_files_are_refused_before_the_scans_are_read(study, monkeypatch, key
 
 def test_an_mni_atlas_on_other_data_is_warned_of(study, brain):
     space, mask = brain
-    with pytest.warns(UserWarning, match="labels from the atlas, which is, may be wrong"):
+    with pytest.warns(UserWarning, match="labels may be wrong: unlike the atlas, the data"):
         stpeb.fit(**study, **QUICK, atlas=space.image(mask))
 
 

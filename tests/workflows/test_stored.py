@@ -38,6 +38,22 @@ def test_a_new_gamma_gives_what_a_new_fit_would(study, capsys):
     assert Path("out/fit.json").read_bytes() == before
 
 
+def test_saving_a_copy_does_not_hide_where_a_result_came_from(study):
+    fitted = stpeb.fit(**study, prior="voxelwise", out="out", report=False)
+    stored = stpeb.load("out")
+    stored.save("copy", report=False)
+    assert fitted.mask.get_filename() is None
+    with pytest.raises(InputError, match="an input's own folder"):
+        stpeb.ppm(stored, out="out", overwrite=True)
+
+
+def test_a_damaged_result_is_replaced_with_its_figures(study):
+    stpeb.fit(**study, prior="voxelwise", out="out")
+    Path("out/fit.json").write_text("{")
+    stpeb.fit(**study | {"contrasts": "task"}, prior="voxelwise", out="out", overwrite=True, report=False)
+    assert not list(Path("out").rglob("contrast-go*")) and not list(Path("out").rglob("*.png"))
+
+
 def test_a_stored_result_opens_whole(study):
     fitted = stpeb.fit(**study, out="out", report=False, draws=3)
     stored = stpeb.load("out")

@@ -6,6 +6,7 @@
   for (const { arrays } of data.contrasts) {
     for (const key in arrays) arrays[key] = await unpackFloats(arrays[key]);
   }
+  const [UNDECIDED, INCREASE, DECREASE, SMALL] = [0, 1, 2, 3];
   const VERDICTS = ["undecided", "increase", "decrease", "small"];
   const WORDS = ["undecided", "activated", "deactivated", "small"];
   const short = (value) => String(Number(value.toPrecision(3)));
@@ -19,12 +20,13 @@
     above = Float64Array.from(arrays.mean, (_, site) => exceeds(arrays, site, gamma, 1));
     below = Float64Array.from(arrays.mean, (_, site) => exceeds(arrays, site, Math.abs(gamma), -1));
     verdict = Uint8Array.from(above, (up, site) => {
-      if (up > probability || below[site] > probability) return up > probability ? 1 : 2;
-      return 1 - up - below[site] > probability && arrays.contested[site] < gamma ? 3 : 0;
+      if (up > probability || below[site] > probability) return up > probability ? INCREASE : DECREASE;
+      return 1 - up - below[site] > probability && arrays.contested[site] < gamma ? SMALL : UNDECIDED;
     });
     const counts = [0, 0, 0, 0];
     for (const own of verdict) counts[own]++;
-    const told = (contrast.posterior === "rms" ? [1, 3, 0] : [1, 2, 3, 0]).map((own) => counts[own].toLocaleString("en") + " " + WORDS[own]);
+    const possible = contrast.posterior === "rms" ? [INCREASE, SMALL, UNDECIDED] : [INCREASE, DECREASE, SMALL, UNDECIDED];
+    const told = possible.map((own) => counts[own].toLocaleString("en") + " " + WORDS[own]);
     byId("counts").textContent = `Of the ${data.sites}, with γ = ${short(gamma)}: ${told.join(", ")}.`;
     byId("gamma-value").textContent = short(gamma);
   }
@@ -45,7 +47,7 @@
   function paint(view, colourOf, outlined) {
     const { width, height, sites, greys, canvas } = view;
     const picture = new ImageData(width, height);
-    const side = (pixel) => (verdict[sites[pixel]] ?? 0) % 3;
+    const side = (pixel) => (verdict[sites[pixel]] === INCREASE) - (verdict[sites[pixel]] === DECREASE);
     let [last, colour] = [-1, [0, 0, 0, 0]];
     for (let pixel = 0; pixel < sites.length; pixel++) {
       if (sites[pixel] !== last) [last, colour] = [sites[pixel], sites[pixel] < 0 ? [0, 0, 0, 0] : colourOf(sites[pixel])];

@@ -13,7 +13,7 @@ from stpeb.errors import InputError, public
 from stpeb.io.bids import SCANS, Dataset, read_filters
 from stpeb.io.meshes import Hemispheres
 from stpeb.io.stats_models import read_model
-from stpeb.spelling import in_callers_words
+from stpeb.spelling import in_callers_words, option_of
 from stpeb.workflows import options
 from stpeb.workflows.bids.derivative import FILE_KEYWORDS, Derivative
 from stpeb.workflows.bids.groups import Groups, chosen_labels
@@ -120,7 +120,7 @@ def bids(
     functions: list[Any] = [fit] if level == "participant" else [group] if model is None else [fit, group]
     allowed = {name for function in functions for name in inspect.signature(function).parameters}
     if unknown := sorted(set(keywords) - (allowed - _FOUND_FOR_THE_USER)):
-        raise InputError(f"--{unknown[0].replace('_', '-')} does not apply at the {level} level. Leave it out.")
+        raise InputError(f"{option_of(unknown[0])} does not apply at the {level} level. Leave it out.")
     if not root.is_dir():
         raise InputError(f"The BIDS folder {root} does not exist. Check the path.")
     for name in (*options.contrasts(keywords.get("contrasts")), *options.f_contrasts(keywords.get("f_contrasts"))):

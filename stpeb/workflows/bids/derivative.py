@@ -124,7 +124,7 @@ class Derivative:
         path = folder / (prefix + SUMMARY)
         recover(folder, prefix)
         stored = read_json(path, []).get("bids") if path.is_file() and not self.overwrite else None
-        # Earlier releases recorded less.
+        # Only what is stored is compared, since a folder of an older format has fewer keys.
         if stored and all(about.get(key) == value for key, value in stored.items()):
             self.say(f"{path} is up to date.")
             if self.report and not (folder / f"{prefix}report.html").exists():

@@ -27,7 +27,7 @@ from stpeb.workflows.fit.command import fit
 from stpeb.workflows.fit.experiment import FaintConditionError
 from stpeb.workflows.result import Result, add_notes
 
-_MUCH_LOST = 0.05  # of the voxels in a typical run's mask
+_MUCH_LOST = 0.05  # of the voxels in the largest of the runs' masks
 
 
 def condition_labels(conditions: Collection[str]) -> dict[str, str]:

@@ -107,7 +107,7 @@ class FamilyWise:
                 size = {"voxels": len(voxels), **self._space.measure(self._grid.indices[voxels])}
                 rows.append({**size, "p": np.exp(value), "z": z[peak], "position_mm": place})
         summary = {**about, "z": self._threshold_z, "level": LEVEL, "clusters": rows}
-        # Released programs read the clusters under the second name.
+        # Both names are public, whichever the method.
         return {"clusterlogp": image}, {"family_wise": summary, "random_field": summary}
 
 

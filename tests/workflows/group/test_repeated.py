@@ -1,3 +1,7 @@
+import warnings
+from contextlib import nullcontext
+from functools import partial
+
 import group_studies
 import nibabel as nib
 import numpy as np
@@ -8,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import stpeb
+from stpeb.errors import overheard
 from stpeb.hierarchy.visits import visit_covariance
 from stpeb.workflows.group.subjects import modelled_subjects
 
@@ -135,3 +140,15 @@ def test_bad_requests(rng, options, message):
     usual = {"design": table(6, "ab"), "subject_column": "person", "contrasts": "d=a-b"}
     with pytest.raises(stpeb.InputError, match=message):
         WHITE.analyse(WHITE.draw(12, rng), np.ones((12, 120)), **usual | options)
+
+
+@pytest.mark.parametrize("listening", [nullcontext, overheard])
+def test_a_covariance_that_does_not_converge_is_passed_over_whoever_listens(rng, monkeypatch, listening):
+    """On a cluster's worker, and with several jobs, warnings are collected rather than raised."""
+    subjects, kinds = np.arange(12) // 2, np.arange(12) % 2
+    effects = rng.standard_normal((12, 200)) * (1 + 5 * kinds[:, None])
+    monkeypatch.setattr("stpeb.hierarchy.visits.reml", partial(stpeb.reml, max_iterations=1))
+    with listening() as heard, warnings.catch_warnings(action="error"):
+        covariance = visit_covariance(effects, np.ones((12, 1)), subjects, kinds, None)
+    assert not heard
+    np.testing.assert_allclose(covariance.diagonal(), 1)

@@ -8,6 +8,7 @@ from typing import Any
 from stpeb.errors import InputError, listed, warn
 from stpeb.io.bids import NATIVE_SPACES, Dataset
 from stpeb.io.stats_models import Node, StatsModel
+from stpeb.spelling import option_of
 from stpeb.workflows.bids.derivative import Derivative
 from stpeb.workflows.bids.model.combining import combine
 from stpeb.workflows.bids.model.fitting import fit_runs
@@ -28,9 +29,7 @@ class Graph:
     def __init__(self, model: StatsModel, data: Dataset, derivative: Derivative, level: str) -> None:
         require_pybids()
         if given := [name for name in _OF_THE_MODEL if name in derivative.model]:
-            raise InputError(
-                f"--model sets the design, so --{given[0].replace('_', '-')} does not apply. Leave it out."
-            )
+            raise InputError(f"--model sets the design, so {option_of(given[0])} does not apply. Leave it out.")
         self._model, self._level, self._store = model, level, Store(model, data, derivative, level)
         self._above = [node for node in model.nodes if node.level == "dataset"]
         if level == "group" and not self._above:
