@@ -28,7 +28,9 @@ def _contrast_lines(name: str, contrast: dict[str, Any], result: "stpeb.Result",
     peak, units = contrast["peak"], result.summary["units"]
     place = text.place(peak["position_mm"], min(open_image(result.mask, "mask", []).space.voxel_mm))
     size = "RMS of the rows" if contrast["posterior"] == "rms" else "effect"
-    caution = " (flat prior: uncorrected)" * (contrast["posterior"] == "t")
+    caution = f", in clusters of {contrast['min_voxels']} or more" * (contrast["min_voxels"] > 1)
+    caution += " (flat prior: uncorrected)" * (contrast["posterior"] == "t")
+    caution += " (a negative gamma does not ask for decreases; they are in peaks.tsv)" * (contrast["gamma"] < 0)
     found = "1 voxel has" if contrast["voxels_found"] == 1 else f"{contrast['voxels_found']:,} voxels have"
     yield (
         f"{name}: {found} P({size} > {contrast['gamma']:.3g}) above "
@@ -102,7 +104,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(f"{keywords['out']} has {counted(len(result.results), 'result')}; {len(result.failures)} failed.")
         return 2 if result.failures else 0
     if not keywords.get("quiet"):
-        for name, contrast in result.summary["contrasts"].items():
-            print(*_contrast_lines(name, contrast, result, command == "ppm"), sep="\n")
-        print(f"Wrote {Path(keywords['out'], 'report.html' if keywords.get('report', True) else '')}")
+        contrasts = result.summary["contrasts"].items()
+        lines = [line for name, own in contrasts for line in _contrast_lines(name, own, result, command == "ppm")]
+        written = Path(keywords["out"], "report.html" if keywords.get("report", True) else "")
+        print("\n".join([*lines, f"Wrote {written}\n"]), end="")  # at once, so that `| head` breaks no pipe
     return 0

@@ -20,7 +20,9 @@ from stpeb.io.template import is_in_mni, named_space
 _ENDING = re.compile(r"(\.nii|\.img|\.hdr|\.mg[hz])(\.gz)?$")
 _OF_THE_GRID = re.compile(r"_(res|space)-[A-Za-z0-9]+")
 _LARGEST_NUMBER = 2**24  # float32 holds every whole number up to this
-_NO_REGION = re.compile(r"background|unknown|none|unlabell?ed|clear label|\?+", re.IGNORECASE)
+_NO_REGION = re.compile(r"background|unknown|\bnone\b|unlabel|(clear|no).?label|outside|empty|wall|\?", re.IGNORECASE)
+# How the notes on an atlas begin.
+NO_NAMES, WRONG_LABELS = "The atlas gives numbers", "The peaks' labels may be wrong"
 
 
 class Atlas(NamedTuple):
@@ -75,22 +77,23 @@ def _names_beside(source: Source, used: list[int], notes: list[str]) -> dict[int
     stem = _ENDING.sub("", source.path.name) if source.path else ""
     paths = [
         source.path.with_name(own + ending)
-        for own in (stem, _OF_THE_GRID.sub("", stem))
+        for own in (stem, _OF_THE_GRID.sub("", stem), f"{stem}.nii")
         for ending in (".tsv", ".csv", ".txt")
         if source.path
     ]
     if (path := next(filter(Path.is_file, paths), None)) is None:
         table = f"{stem}.tsv" if stem else "a .tsv file of the same name"
-        notes.append(f"The atlas gives numbers. For names, put {table}, with columns index and name, beside its file.")
+        notes.append(f"{NO_NAMES}. For names, put {table}, with columns index and name, beside its file.")
         return {}
     names = read_names(path, notes)
-    if lacking := [number for number in used if number not in names]:
-        if 0 in names and not _NO_REGION.fullmatch(names[0]) and all(number - 1 in names for number in used):
-            raise InputError(
-                f"{path} counts its regions from 0, and {source.name} from 1, so every name would be wrong. Add 1 to "
-                "the table's numbers."
-            )
-        warn(f"{path} has no name for the regions {listed(lacking)}. Check that it belongs to {source.name}.", notes)
+    lacking = [number for number in used if number not in names]
+    if 0 in names and not _NO_REGION.search(names[0]):
+        cause = f"{path} calls 0 '{names[0]}', but 0 is no region in {source.name}"
+        if lacking and all(number - 1 in names for number in used):
+            raise InputError(f"{cause}, so every name would be wrong. Add 1 to the table's numbers.")
+        warn(f"{WRONG_LABELS}: {cause}. If the table counts its regions from 0, add 1 to its numbers.", notes)
+    if lacking:
+        warn(f"{WRONG_LABELS}: {path} has no name for {listed(lacking)}. Check that it is for {source.name}.", notes)
     return {number: names[number] for number in used if number in names}
 
 

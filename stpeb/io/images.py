@@ -25,6 +25,7 @@ from stpeb.io import compression
 from stpeb.operators.grid import Triple, triple
 
 ImageLike = str | os.PathLike | FileBasedImage
+MIRRORED = "the maps may be mirrored"  # figures look for these words among a result's warnings
 MAX_VOXELS = 200_000_000
 MAX_SCANS = 100_000
 _SAME_GRID_VOXELS = 0.02
@@ -214,7 +215,8 @@ class Source:
             return None
         if np.linalg.det(qform) * np.linalg.det(self.image.affine) < 0:
             warn(
-                f"{self.name}: the qform and the sform disagree on left and right. The sform was used; check it.", notes
+                f"{self.name}: the qform and the sform disagree on left and right. The sform was used; {MIRRORED}.",
+                notes,
             )
             qform = self.image.affine
         return to_mm @ qform, int(code)
@@ -229,9 +231,9 @@ class Source:
         if isinstance(self.image, nib.Nifti1Pair):
             if code := int(self.image.header["sform_code"]) or int(self.image.header["qform_code"]):
                 return code
-            warn(f"{self.name} has no orientation in its header; the maps may be mirrored.", notes)
+            warn(f"{self.name} has no orientation in its header; {MIRRORED}.", notes)
         elif isinstance(self.image, nib.AnalyzeImage):
-            warn("Analyze images do not say which side is left; the maps may be mirrored.", notes)
+            warn(f"Analyze images do not say which side is left; {MIRRORED}.", notes)
         return 2
 
     def files(self) -> list[Path]:

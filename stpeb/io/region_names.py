@@ -22,7 +22,9 @@ def _parted_by_spaces(path: Path, notes: list[str]) -> Table | None:
     if not lines or not all(map(_NUMBER_THEN_SPACE.match, lines.values())):
         return None
     numbers, names = [line.split()[0] for line in lines.values()], [line.split()[1:] for line in lines.values()]
-    texts = [" ".join(words).strip('"') for words in _without_codes(names)]
+    texts = [" ".join(words) for words in _without_codes(names)]
+    if all(line.count('"') == 2 for line in lines.values()):  # as ITK-SNAP writes them, after the colours
+        texts = [line.split('"')[1] for line in lines.values()]
     return Table(str(path), {"column_1": numbers, "column_2": texts}, list(lines))
 
 
@@ -37,11 +39,12 @@ def _without_codes(names: list[list[str]]) -> list[list[str]]:
 
 
 def _columns(table: Table) -> tuple[str, str]:
-    """Those of the numbers and of the names. Without a header they are the first two."""
+    """Those of the numbers and of the names. Without a header they are the first, and the only one of text."""
     numeric = {name for name, cells in table.columns.items() if all(map(is_number, cells))}
     numbers, names = [list(filter(None, map(table.find, own))) for own in (_NUMBER_COLUMNS, _NAME_COLUMNS)]
     if table.is_bare:
-        numbers, names = list(table.columns)[:1], list(table.columns)[1:2]
+        texts = [name for name, cells in table.columns.items() if name not in numeric and cells[0][:1] != "#"]
+        numbers, names = list(table.columns)[:1], texts * (len(texts) == 1)
     if not numbers or not (names := [name for name in names if name not in numeric]):
         raise InputError(f"{table.source} must name the atlas's regions. Give it the columns index and name.")
     return next((name for name in numbers if name in numeric), numbers[0]), names[0]

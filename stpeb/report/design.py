@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from stpeb.report.labels import label
 from stpeb.report.sheet import WIDTH_IN
 
 HIGH_CORRELATION = 0.7
@@ -93,9 +94,7 @@ class DesignCheck:
         return figure
 
     def _labels(self, numbers: Sequence[int]) -> list[str]:
-        return [
-            name if len(name) <= 20 else f"{name[:9]}…{name[-10:]}" for name in map(self.names.__getitem__, numbers)
-        ]
+        return [label(self.names[number]) for number in numbers]
 
     def _draw_correlations(self, figure: Figure, axes: Axes, compared: list[int]) -> None:
         correlations = self._unit[:, compared].T @ self._unit[:, compared]

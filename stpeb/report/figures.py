@@ -62,7 +62,7 @@ def glass(scene: Scene, found: Findings, units: str) -> list[Block]:
 def three_way(scene: Scene, found: Findings, units: str) -> list[Block]:
     """Where the effect is shown to be over γ, under −γ, or between them."""
     gamma, size = text.minus(text.number(float(found.gamma))), text.number(float(abs(found.gamma)))
-    verdicts = {f"activated: over {gamma}": (found.is_increase, INCREASE)}
+    verdicts = {f"{'activated: ' * (found.gamma >= 0)}over {gamma}": (found.is_increase, INCREASE)}
     if found.magnitude is None:
         verdicts[f"deactivated: under {'−' * bool(found.gamma)}{size}"] = found.is_decrease, DECREASE
     if found.gamma > 0:

@@ -9,7 +9,7 @@ from matplotlib.path import Path
 from scipy import ndimage
 
 from stpeb.report.sheet import Panel, Stroke
-from stpeb.report.slices import SIDES, Slicer
+from stpeb.report.slices import Slicer
 
 _MNI_BOX_MM = np.array([(-78, -112, -76), (78, 80, 88)])
 _PIXELS = 400
@@ -63,7 +63,7 @@ def _view(slicer: Slicer, box: np.ndarray, strength: np.ndarray, axis: int, titl
         ]
     else:
         strokes = _silhouette(pixels, shape, footprint)
-    return Panel(title, np.full(shape, np.nan), sites, SIDES[axis] if axis else ("", ""), strokes)
+    return Panel(title, np.full(shape, np.nan), sites, slicer.sides[axis] if axis else ("", ""), strokes)
 
 
 def _silhouette(pixels: np.ndarray, shape: np.ndarray, footprint: np.ndarray) -> list[Stroke]:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import special
 
+from stpeb.report import labels
 from stpeb.report.peaks import PeakValues
 from stpeb.report.sheet import WIDTH_IN
 from stpeb.report.text import place
@@ -76,8 +77,8 @@ def _draw_rows(axes: Any, rows: Sequence[str], values: Mapping[str, np.ndarray])
     axes.errorbar(range(len(rows)), values["rowmean"], _Z_95 * values["rowsd"], fmt="o", color="C3", markersize=4)
     axes.set_xlim(-0.5, len(rows) - 0.5)
     step = -(-len(rows) // _MOST_LABELS)
-    labels = [row.replace("1.0*", "").replace("`", "")[:24] for row in rows[::step]]
-    axes.set_xticks(range(0, len(rows), step), labels, rotation=45, ha="right")
+    names = [labels.label(row.replace("1.0*", "").replace("`", "")) for row in rows[::step]]
+    axes.set_xticks(range(0, len(rows), step), names, rotation=45, ha="right")
 
 
 def _of_group(rows: Sequence[Mapping[str, Any]], summary: Mapping[str, Any], voxel_mm: float) -> Chart:

@@ -13,12 +13,12 @@ from scipy import ndimage
 from stpeb.report import text
 from stpeb.report.sheet import Panel, Stroke
 
-SIDES = (("P", "A"), ("L", "R"), ("L", "R"))  # of a view along x, y and z
 _PIXELS = 360  # along the longest side of the box
 _FEW_SLICES = 3  # so thin an image is drawn slice by slice, however it is tilted
 _SERIES = 7  # slices
 _APART = 0.6  # of an even spacing: a peak that is nearer to a slice gets none of its own
 _OUTWARDS = np.array([[-1], [1]])  # for the two corners of a box
+_SMALL_REGION, _CONTEXT_VOXELS = 0.05, 12  # a mask in so small a share of the image is shown with anatomy around it
 _CONTEXT_MM = 45  # of a template, around a mask that has only part of the brain
 
 
@@ -38,6 +38,13 @@ class Slicer:
     numbers: np.ndarray
     affine: np.ndarray
     anatomy: Anatomy
+    may_be_mirrored: bool = False
+
+    @property
+    def sides(self) -> list[tuple[str, str]]:
+        """Of a view along x, y and z."""
+        across = ("L?", "R?") if self.may_be_mirrored else ("L", "R")
+        return [("P", "A"), across, across]
 
     @cached_property
     def voxel_mm(self) -> np.ndarray:
@@ -70,8 +77,11 @@ class Slicer:
         box = np.array([self.positions.min(axis=0), self.positions.max(axis=0)])
         if self.anatomy.is_template and not self.is_thin:
             brain = nib.affines.apply_affine(self.anatomy.affine, 4 * np.argwhere(self.anatomy.volume[::4, ::4, ::4]))
-            wider = np.clip(box + _OUTWARDS * _CONTEXT_MM, brain.min(axis=0), brain.max(axis=0))
-            box = np.array([np.minimum(box[0], wider[0]), np.maximum(box[1], wider[1])])
+            box = _widened(box, _CONTEXT_MM, brain)
+        elif np.prod(np.ptp(self.voxels, axis=0) + 1) < _SMALL_REGION * self.numbers.size:
+            corners = np.array(list(np.ndindex(2, 2, 2))) * np.subtract(self.numbers.shape, 1)
+            field_of_view = self.in_frame(nib.affines.apply_affine(self.affine, corners))
+            box = _widened(box, _CONTEXT_VOXELS * self.voxel_mm.max(), field_of_view)
         return box + _OUTWARDS * (self.voxel_mm.max() + 0.02 * np.ptp(box, axis=0).max())
 
     @cached_property
@@ -109,7 +119,7 @@ class Slicer:
         centre = nib.affines.apply_affine(self.frame, points.mean(axis=(0, 1)))
         equals = "=" if abs(self.frame[axis, axis]) > 1 - 1e-6 else "≈"
         title = f"{'xyz'[axis]} {equals} {text.minus(text.place([centre[axis]], self.voxel_mm.min()))}"
-        return Panel(title, self.greys_at(points), sites, SIDES[axis])
+        return Panel(title, self.greys_at(points), sites, self.sides[axis])
 
     def through(self, world_mm: np.ndarray) -> list[Panel]:
         """Three cuts through a point, with ticks at their edges that point to it."""
@@ -140,6 +150,12 @@ class Slicer:
 
     def series(self, peaks_mm: Sequence[np.ndarray]) -> list[Panel]:
         return marked([self.cut(self.axis, level) for level in self.levels(peaks_mm)])
+
+
+def _widened(box: np.ndarray, margin_mm: float, points: np.ndarray) -> np.ndarray:
+    """By the margin, but not beyond the ``points`` (any, 3)."""
+    wider = np.clip(box + _OUTWARDS * margin_mm, points.min(axis=0), points.max(axis=0))
+    return np.array([np.minimum(box[0], wider[0]), np.maximum(box[1], wider[1])])
 
 
 def _with_gaps_filled(chosen: list[float], candidates: np.ndarray) -> list[float]:

@@ -13,7 +13,7 @@ from stpeb.report import colours, figures, text
 from stpeb.report.colours import Scale
 from stpeb.report.findings import Findings
 from stpeb.report.scene import Scene
-from stpeb.report.slices import SIDES, Slicer
+from stpeb.report.slices import Slicer
 
 _ANATOMY_STEPS = 130  # the most along any side
 _KEPT_BITS = np.uint32(0xFFFFFF00)  # five significant figures, which compress far better than seven
@@ -55,7 +55,7 @@ def _volume(slicer: Slicer) -> dict[str, Any]:
         to_anatomy = np.linalg.solve(slicer.affine, slicer.frame)
     return {
         "box": box.tolist(),
-        "sides": SIDES,
+        "sides": slicer.sides,
         "axes": [slicer.axis] if np.ptp(slicer.voxels, axis=0).min() == 0 else [0, 1, 2],
         "shape": slicer.numbers.shape,
         "mask": _packed(slicer.numbers >= 0),

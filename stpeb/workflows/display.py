@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from stpeb.errors import InputError, warn
-from stpeb.io.atlas import Atlas, read_atlas
+from stpeb.io.atlas import NO_NAMES, WRONG_LABELS, Atlas, read_atlas
 from stpeb.io.images import Source, Space
 from stpeb.io.opening import open_image
 from stpeb.io.surfaces import SurfaceSpace
@@ -17,9 +17,10 @@ from stpeb.workflows.result import Result, add_notes, drop_notes, name_of, opene
 
 _WORDS = ("mni", "mean")
 _NEAR_VOXELS = 2.0  # a peak in no region is said to be near one this close
+_TISSUE_GREY = 64  # of 255
 NO_LABEL = "n/a"
 # How the warnings about each option begin, so that they can go when it is given anew.
-_DOUBTS = {"background": "The anatomy under the maps may be wrong", "atlas": "The peaks' labels may be wrong"}
+_DOUBTS = {"background": "The anatomy under the maps may be wrong", "atlas": WRONG_LABELS}
 
 
 def is_result_in_mni(result: Result, is_expected: bool = False) -> bool:
@@ -59,18 +60,21 @@ class Display:
     recorded: dict[str, Any]
     anatomy: Any
     atlas: Atlas | None
+    wants_mni: bool  # whether the anatomy is in MNI space, on another grid than the data
+    notes: list[str]
 
     @classmethod
-    def read(cls, background: Any, atlas: Any, like: Source, notes: list[str]) -> "Display":
+    def read(cls, background: Any, atlas: Any, like: Source) -> "Display":
         if background is not None and isinstance(like.space, SurfaceSpace):
             raise InputError("--background applies to volumes; a surface is drawn on its own mesh. Leave it out.")
         is_word = isinstance(background, str) and background.lower() in _WORDS
         given = {"background": background.lower() if is_word else name_of(background), "atlas": name_of(atlas)}
-        return cls(
-            {option: value for option, value in given.items() if value is not None},
-            None if background is None or is_word else _read_anatomy(background, like, notes),
-            None if atlas is None else read_atlas(atlas, like, notes),
-        )
+        recorded, notes = {option: value for option, value in given.items() if value is not None}, list[str]()
+        anatomy = None if background is None or is_word else _read_anatomy(background, like, notes)
+        wants_mni = recorded.get("background") == "mni"
+        if anatomy is not None and not (source := Source(anatomy, "background", [])).space.matches(like.space):
+            wants_mni = is_in_mni(source.space, source.volume() > _TISSUE_GREY, named_space([recorded["background"]]))
+        return cls(recorded, anatomy, None if atlas is None else read_atlas(atlas, like, notes), wants_mni, notes)
 
     @property
     def file_names(self) -> list[str]:
@@ -88,8 +92,8 @@ class Display:
             images["atlas"] = opened_mask(result).space.image(self.atlas.numbers)
             summary["atlas"] = {str(number): name for number, name in self.atlas.names.items()}
         shown = replace(result, images=images, summary=summary)
-        drop_notes(summary, [_DOUBTS[option] for option in self.recorded])
-        add_notes(summary, self._doubts(shown))
+        drop_notes(summary, [_DOUBTS[option] for option in self.recorded] + [NO_NAMES] * (self.atlas is not None))
+        add_notes(summary, [*self.notes, *self._doubts(shown)])
         if "atlas" in images:
             summary["contrasts"] = _with_labels(summary["contrasts"], Labels(shown))
         return shown
@@ -97,8 +101,8 @@ class Display:
     def _doubts(self, result: Result) -> list[str]:
         notes, atlas = list[str](), self.atlas
         not_mni = "the data do not seem to be in MNI space. Look at the picture of the mask"
-        if self.recorded.get("background") == "mni" and not is_result_in_mni(result, is_expected=True):
-            warn(f"{_DOUBTS['background']}: {not_mni}.", notes)
+        if self.wants_mni and not is_result_in_mni(result, is_expected=True):
+            warn(f"{_DOUBTS['background']}: unlike it, {not_mni}.", notes)
         if atlas is not None and not atlas.numbers[opened_mask(result).volume() > 0].any():
             warn(f"{_DOUBTS['atlas']}: {atlas.source} has no region inside the mask. Register it to the data.", notes)
         elif atlas is not None and atlas.is_in_mni and not is_result_in_mni(result, is_expected=True):

@@ -136,7 +136,7 @@ class Result:
         from stpeb.workflows.reporting import figure_of
 
         name = self._named(contrast, needing="z")
-        return figure_of(Display.read(background, None, opened_mask(self), []).applied_to(self), name, kind, figure)
+        return figure_of(Display.read(background, None, opened_mask(self)).applied_to(self), name, kind, figure)
 
     def _named(self, contrast: str | None, needing: str) -> str:
         usable = [name for name, maps in self.maps.items() if needing in maps]

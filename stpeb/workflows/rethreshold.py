@@ -61,11 +61,13 @@ def ppm(
     running = Running(None, None, None, None, "none", out, report, overwrite, quiet)
     running.protect([open_image(stored.maps[name]["ppm"], "PPM", []).path])
     notes: list[str] = []
-    display = Display.read(background, atlas, opened_mask(stored), notes)
+    display = Display.read(background, atlas, opened_mask(stored))
     running.require_room_for(display.file_names)
     result = _thresholded(stored, name, gamma, probability, least, notes)
+    if contrast is None and len(stored.maps) > 1:
+        notes.append(f"Only '{name}' was thresholded anew. For another, give {spelled('--contrast', 'contrast')}.")
     with running.claim():
-        return running.finish(display.applied_to(result), notes)
+        return running.finish(display.applied_to(result), notes + display.notes)
 
 
 def _thresholded(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stpeb.core.magnitude import Magnitude
+from stpeb.io.images import MIRRORED
 from stpeb.io.opening import open_image
 from stpeb.io.surfaces import SurfaceSpace
 from stpeb.io.template import mni_template
@@ -62,7 +63,8 @@ class Opened:
         numbers = np.full(self.grid.mask.shape, -1, np.int32)
         numbers[self.grid.mask] = np.arange(self.grid.size)
         if not isinstance(self.space, SurfaceSpace):
-            slicer = Slicer(numbers, self.space.affine, self._anatomy())
+            doubted = any(MIRRORED in warning for warning in self.result.summary.get("warnings", ()))
+            slicer = Slicer(numbers, self.space.affine, self._anatomy(), may_be_mirrored=doubted)
             return Scene(self.positions_mm, slicer, voxel_mm=min(self.space.voxel_mm))
         mesh = self.space.mesh
         nuclei = subcortex(mesh, numbers.ravel())

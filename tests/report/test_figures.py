@@ -161,3 +161,26 @@ def test_correlated_regressors_are_named_but_the_levels_of_a_factor_are_not(rng)
     unexplained = np.linalg.lstsq(others, task)[1][0] / (40 * task.var())
     for weights in ({"task": 1, "rest": -1}, [1, -1, 0, 0], [[1, -1, 0, 0]], [{"task": 2, "rest": -2}]):
         assert check.inflation(weights) == pytest.approx(1 / unexplained)
+
+
+def test_sides_that_the_header_does_not_give_are_marked_as_doubtful(rng):
+    with pytest.warns(UserWarning, match="mirrored"):
+        result = stpeb.group(nib.AnalyzeImage(rng.normal(2, 1, (6, 6, 6, 8)), np.eye(4)), prior="none", gamma=1)
+    for kind in ("effect", "glass"):
+        assert [label.get_text() for label in result.plot(kind=kind).axes[0].texts[-2:]] == ["L?", "R?"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_names_that_are_long_or_not_in_the_font_stay_readable(rng):
+    names = ["顔", "चेहरा", "Ομιλία", "a_very_long_condition_name_of_the_left"]
+    figure = DesignCheck(dict(zip(names, rng.standard_normal((4, 20)), strict=True)), names).figure()
+    figure.savefig(io.BytesIO())
+    first, _, greek, long = (label.get_text() for label in figure.axes[0].get_xticklabels())
+    assert first.isascii() and first and greek == "Ομιλία" and long.endswith("left") and "…" in long
+
+
+def test_a_small_region_is_shown_with_anatomy_around_it():
+    numbers = np.full((40, 40, 40), -1)
+    numbers[18:22, 18:22, 18:22] = np.arange(64).reshape(4, 4, 4)
+    panel = Slicer(numbers, np.eye(4), Anatomy("", np.ones(numbers.shape), np.eye(4))).cut(2, 20)
+    assert 0 < np.mean(panel.sites >= 0) < 0.05

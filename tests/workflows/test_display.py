@@ -122,6 +122,7 @@ def test_a_peak_outside_the_regions_is_near_one_or_has_no_label(study):
         "index\tname\tcolor\n3\tLeft\t#ff0000\n7\tRight\t#00ff00\n",
         "ROI Label,ROI Name,R\n3,Left,1\n7,Right,1\n",
         "label;id\nLeft;3\nRight;7\n",
+        '3 255 0 0 1 1 1 "Left"\n7 0 255 0 1 1 1 "Right"\n',
         "3 Left 2001\n7 Right 2002\n",
         "#No. Label Name: R G B A\n\n3   Left   0 0 0 0\n7   Right  0 0 0 0\n",
     ],
@@ -153,9 +154,10 @@ def test_names_with_spaces_stay_whole(tmp_path, names, ending):
         ({"atlas": "gm.nii.gz"}, "", "gm.nii.gz must number its regions"),
         ({"atlas": "pet.nii.gz"}, "", "pet.nii.gz has 12 volumes"),
         ({"atlas": "far.nii"}, "", "far.nii has no region where pet.nii.gz lies"),
-        ({"atlas": "brain.nii.gz"}, "index\tname\n0\tFrontal\n", "brain.tsv counts its regions from 0"),
+        ({"atlas": "brain.nii.gz"}, "index\tname\n0\tFrontal\n", "brain.tsv calls 0 'Frontal'"),
         ({"atlas": "brain.nii.gz"}, "index\tname\n1\tA\n1\tB\n", "brain.tsv, line 3"),
         ({"atlas": "brain.nii.gz"}, "a\tb\n1\tA\n", "Give it the columns index and name"),
+        ({"atlas": "brain.nii.gz"}, "1\tL\tCerebrum\n", "Give it the columns index and name"),
         ({"background": "far.nii"}, "", "far.nii is blank where pet.nii.gz lies"),
         ({"background": "nowhere.nii"}, "", "nowhere.nii does not exist"),
         ({"atlas": "brain.nii.gz", "out": "mine"}, "", "atlas.nii.gz is no part of a result"),
@@ -171,6 +173,21 @@ def test_bad_files_are_refused_before_the_scans_are_read(study, monkeypatch, key
     monkeypatch.setattr("stpeb.workflows.fit.study.Study.read", None)
     with pytest.raises(InputError, match=re.escape(message)):
         stpeb.fit(**study, **keywords)
+
+
+def test_a_table_that_may_count_from_0_is_warned_of_until_another_atlas_is_given(study):
+    Path("brain.tsv").write_text("index\tname\n0\tFrontal\n1\tParietal\n")
+    with pytest.warns(UserWarning, match="brain.tsv calls 0 'Frontal'"):
+        result = stpeb.fit(**study, atlas="brain.nii.gz")
+    assert len(result.summary["warnings"]) == 1
+    Path("brain.tsv").write_text("index\tname\n0\tBackground\n1\tParietal\n")
+    assert not stpeb.ppm(result, atlas="brain.nii.gz").summary["warnings"]
+
+
+def test_an_mni_background_on_other_data_is_warned_of(study, brain):
+    space, mask = brain
+    with pytest.warns(UserWarning, match="anatomy under the maps may be wrong"):
+        stpeb.fit(**study, background=space.image(mask))
 
 
 def test_an_mni_atlas_on_other_data_is_warned_of(study, brain):

@@ -54,6 +54,13 @@ def test_a_damaged_result_is_replaced_with_its_figures(study):
     assert not list(Path("out").rglob("contrast-go*")) and not list(Path("out").rglob("*.png"))
 
 
+def test_ppm_says_what_it_leaves_out(study, capsys):
+    stpeb.fit(**study, f_contrasts="any=task-rest", out="out", report=False)
+    assert main(["ppm", "out", "--min-voxels", "3", "--no-report"]) == 0
+    said = capsys.readouterr()
+    assert "in clusters of 3 or more" in said.out and "Only 'go' was thresholded" in said.err
+
+
 def test_a_stored_result_opens_whole(study):
     fitted = stpeb.fit(**study, out="out", report=False, draws=3)
     stored = stpeb.load("out")

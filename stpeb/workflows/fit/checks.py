@@ -49,7 +49,7 @@ def abnormal_scans(
         if found := np.flatnonzero(kinds == kind).tolist():
             warn(
                 f"{counted(len(found), kind + ' scan')}, with up to {np.sqrt(variances[found].max()):.3g} times the "
-                f"usual noise, got less weight: {described([names[k] for k in found])}.{remedies.get(kind, '')}",
+                f"usual noise's sd, got less weight: {described([names[k] for k in found])}.{remedies.get(kind, '')}",
                 notes,
             )
     return [

@@ -243,7 +243,7 @@ def fit(
     options.needs("--basis local", **{"An F contrast": basis == "global" and study.experiment.contrasts.f_tests})
     labels = None if regions is None else read_regions(regions, study.sources[0], study.notes)
     request = spatial_stage.JointRequest(labels, draws) if joint else None
-    display = Display.read(background, atlas, study.sources[0], study.notes)
+    display = Display.read(background, atlas, study.sources[0])
     running.require_room_for(display.file_names)
 
     given = {"images": images, **vars(shaping), "mask": mask, "gm": gm, "gm_only": gm_only, "regions": regions}
@@ -254,7 +254,7 @@ def fit(
     hint = gm is None and mesh is None and prior != "voxelwise"
     hints = ["No grey-matter map was used; for data in MNI space, try --gm mni."] * hint
 
-    running.say_new(study.notes)
+    running.say_new(study.notes + display.notes)
     with running.claim():
         with running.runtime() as runtime:
             runtime.require_memory(study.bytes_needed(), "reading the scans")

@@ -166,7 +166,7 @@ def group(
     wanted.require_dof(model.dof)
     require_mni_name(cohort.first, gm)
     grey = read_grey_matter(gm, cohort.space, cohort.notes)
-    display = Display.read(background, atlas, cohort.first, cohort.notes)
+    display = Display.read(background, atlas, cohort.first)
     running.require_room_for(display.file_names)
     recorded = {
         "effects": effects,
@@ -187,7 +187,7 @@ def group(
     recorded = {name: name_of(value) for name, value in recorded.items()}
     recorded |= {"gamma": wanted.gamma, **spatial_stage.recorded_options(wanted.settings)}
 
-    running.say_new(cohort.notes)
+    running.say_new(cohort.notes + display.notes)
     with running.claim():
         with running.runtime() as runtime:
             with running.files(runtime) as files, closing(cohort):
