@@ -26,11 +26,13 @@ def _encoded(image: Image.Image, kind: str, **options: object) -> bytes:
 
 
 def picture(figure: Figure) -> Picture:
-    """A figure as a file and for a page. The page gets a JPEG copy where that is smaller, as it is for anatomy."""
+    """A figure as a file and for a page, after which it is empty. The page gets a JPEG copy where that is smaller, as it is for anatomy."""
     figure.set_dpi(PRINT_DPI)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    figure.clear()  # its parts refer to each other, so would hold their memory until a garbage collection
+    canvas.renderer = None  # type: ignore[assignment]
     png = _encoded(image, "PNG", dpi=(PRINT_DPI, PRINT_DPI), compress_level=3)
     jpeg = _encoded(image, "JPEG", quality=80, subsampling=0)
     kind, data = ("png", png) if len(png) < len(jpeg) else ("jpeg", jpeg)

@@ -147,7 +147,9 @@ def _paint(axes: Axes, greys: np.ndarray, sites: np.ndarray, layer: Layer, line_
     picture, inside = np.repeat(greys[..., None].astype(np.float32), 3, axis=2), sites >= 0
     colours = layer.colours[sites[inside]]
     picture[inside] += colours[:, 3:] * (colours[:, :3] - picture[inside])
-    axes.imshow(np.rint(255 * picture).astype(np.uint8), origin="lower", aspect="auto", interpolation="nearest")
+    # With an alpha channel matplotlib enlarges it in single precision, and without one in double.
+    opaque = np.dstack([np.rint(255 * picture), np.full(greys.shape, 255, np.float32)]).astype(np.uint8)
+    axes.imshow(opaque, origin="lower", aspect="auto", interpolation="nearest")
     for chosen in layer.outlined:
         if (within := inside & chosen[sites]).any():
             across, up = (np.arange(-1, size + 1) for size in within.shape[::-1])
