@@ -26,7 +26,10 @@ def _encoded(image: Image.Image, kind: str, **options: object) -> bytes:
 
 
 def picture(figure: Figure) -> Picture:
-    """A figure as a file and for a page, after which it is empty. The page gets a JPEG copy where that is smaller, as it is for anatomy."""
+    """A figure as a file and for a page, after which it is empty.
+
+    The page gets a JPEG copy where that is smaller, as it is for anatomy.
+    """
     figure.set_dpi(PRINT_DPI)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
