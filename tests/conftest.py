@@ -18,6 +18,13 @@ def one_blas_thread():
         yield
 
 
+@pytest.fixture(autouse=True)
+def draft_figures(request, monkeypatch):
+    """Reports are drawn whole, but coarsely unless they are what is tested."""
+    if request.path.parent.name != "report":
+        monkeypatch.setattr("stpeb.report.pictures.PRINT_DPI", 40)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

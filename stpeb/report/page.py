@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import matplotlib.style
@@ -51,16 +51,14 @@ class Report(NamedTuple):
     figures: dict[str, bytes]
 
 
-def _templates(scene: Scene) -> Environment:
+@lru_cache(maxsize=4)
+def _templates(sites: str, voxel_mm: float) -> Environment:
+    """Kept, since compiling them takes as long as drawing a figure."""
     loader = PackageLoader("stpeb.report", "templates")
     templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
-    templates.filters |= {"g": text.number, "mm": partial(text.place, voxel_mm=scene.voxel_mm)}
+    templates.filters |= {"g": text.number, "mm": partial(text.place, voxel_mm=voxel_mm)}
     templates.filters |= {"chance": text.chance, "share": text.share, "counted": counted}
-    templates.globals |= {
-        "heading": text.heading,
-        "sites": scene.sites,
-        "count_sites": partial(text.sites, scene.sites),
-    }
+    templates.globals |= {"heading": text.heading, "sites": sites, "count_sites": partial(text.sites, sites)}
     return templates
 
 
@@ -102,22 +100,18 @@ def render(content: Content) -> Report:
                 pictures[f"contrast-{name}_peaks"], captions[name] = picture(chart.figure), chart.caption
     inflations = {name: design.inflation(own["weights"]) for name, own in summary["contrasts"].items()}
     findings = {name: shown.found for name, shown in content.contrasts.items() if shown.found is not None}
-    html = (
-        _templates(scene)
-        .get_template("report.html")
-        .render(
-            fit=summary,
-            scene=scene,
-            contrasts=content.contrasts,
-            pictures={stem: own.uri for stem, own in pictures.items()},
-            peak_captions=captions,
-            correlated=design.correlated_pairs(),
-            high_correlation=HIGH_CORRELATION,
-            inflated={name: factor for name, factor in inflations.items() if factor >= HIGH_INFLATION},
-            viewer=viewer_data(scene, findings, summary["units"])
-            if findings and (scene.cortex or scene.sites == "voxels")
-            else None,
-        )
+    has_viewer = findings and (scene.cortex or scene.sites == "voxels")  # a subcortex alone has none
+    template = _templates(scene.sites, scene.voxel_mm).get_template("report.html")
+    html = template.render(
+        fit=summary,
+        scene=scene,
+        contrasts=content.contrasts,
+        pictures={stem: own.uri for stem, own in pictures.items()},
+        peak_captions=captions,
+        correlated=design.correlated_pairs(),
+        high_correlation=HIGH_CORRELATION,
+        inflated={name: factor for name, factor in inflations.items() if factor >= HIGH_INFLATION},
+        viewer=viewer_data(scene, findings, summary["units"]) if has_viewer else None,
     )
     return Report(html, {stem: own.png for stem, own in pictures.items()})
 
@@ -130,5 +124,5 @@ def render_for_notebook(content: Content, warnings: Sequence[str]) -> str:
             figures.classical(scene, z, [int(z.argmax())]) if found is None else figures.effect(scene, found, units)
         )
         pictures[name] = picture(Sheet(blocks).figure).uri
-    template = _templates(scene).get_template("notebook.html")
+    template = _templates(scene.sites, scene.voxel_mm).get_template("notebook.html")
     return template.render(fit=content.summary, contrasts=content.contrasts, pictures=pictures, warnings=warnings)

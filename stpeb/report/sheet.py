@@ -8,8 +8,10 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from contourpy import contour_generator
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
@@ -129,7 +131,7 @@ class Strip(NamedTuple):
                 sheet.text(
                     left_in + scale * (start + width / 2), top_in + self._picture_in + 0.03, panel.title, "center"
                 )
-        _paint(axes, greys, sites, self.layer, line_pt=float(np.clip(55 * scale, 0.3, 0.55)))
+        _paint(axes, greys, sites, self.layer, line_pt=float(np.clip(0.16 * self._picture_in, 0.3, 0.55)))
 
 
 def _annotate(axes: Axes, panel: Panel, corner: tuple[int, int], rows: int, ink: str) -> None:
@@ -144,15 +146,17 @@ def _annotate(axes: Axes, panel: Panel, corner: tuple[int, int], rows: int, ink:
 
 
 def _paint(axes: Axes, greys: np.ndarray, sites: np.ndarray, layer: Layer, line_pt: float) -> None:
-    picture, inside = np.repeat(greys[..., None].astype(np.float32), 3, axis=2), sites >= 0
-    colours = layer.colours[sites[inside]]
-    picture[inside] += colours[:, 3:] * (colours[:, :3] - picture[inside])
-    # With an alpha channel matplotlib enlarges it in single precision, and without one in double.
-    opaque = np.dstack([np.rint(255 * picture), np.full(greys.shape, 255, np.float32)]).astype(np.uint8)
-    axes.imshow(opaque, origin="lower", aspect="auto", interpolation="nearest")
+    # With an alpha channel matplotlib enlarges the picture in single precision, and without one in double.
+    picture, inside = np.full((*greys.shape, 4), 255, np.uint8), sites >= 0
+    picture[..., :3] = np.rint(255 * greys).astype(np.uint8)[..., None]
+    painted = inside & (layer.colours[:, 3] > 0)[sites]
+    colours, under = layer.colours.astype(np.float32)[sites[painted]], greys[painted, None].astype(np.float32)
+    picture[painted, :3] = np.rint(255 * (under + colours[:, 3:] * (colours[:, :3] - under)))
+    axes.imshow(picture, origin="lower", aspect="auto", interpolation="nearest")
     for chosen in layer.outlined:
         if (within := inside & chosen[sites]).any():
-            across, up = (np.arange(-1, size + 1) for size in within.shape[::-1])
-            axes.contour(across, up, np.pad(within, 1), [0.5], colors=layer.line_colour, linewidths=line_pt)
+            lines = contour_generator(z=np.pad(within, 1).astype(float)).lines(0.5)
+            moved = [np.asarray(line) - 1 for line in lines]
+            axes.add_collection(LineCollection(moved, colors=layer.line_colour, linewidths=line_pt, zorder=2), False)
     axes.set(xlim=(-0.5, greys.shape[1] - 0.5), ylim=(-0.5, len(greys) - 0.5))
     axes.set_axis_off()

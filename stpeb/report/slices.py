@@ -13,7 +13,7 @@ from scipy import ndimage
 from stpeb.report import text
 from stpeb.report.sheet import Panel, Stroke
 
-_PIXELS = 360  # along the longest side of the box
+_PIXELS, _PIXELS_A_VOXEL = 360, 12  # the most along the longest side of the box, and across a voxel
 _FEW_SLICES = 3  # so thin an image is drawn slice by slice, however it is tilted
 _SERIES = 7  # slices
 _APART = 0.6  # of an even spacing: a peak that is nearer to a slice gets none of its own
@@ -86,7 +86,8 @@ class Slicer:
 
     @cached_property
     def pixel_mm(self) -> float:
-        return float(np.ptp(self.box, axis=0).max()) / _PIXELS
+        finest_mm = min(self.voxel_mm.min(), nib.affines.voxel_sizes(self.anatomy.affine).min())
+        return float(max(np.ptp(self.box, axis=0).max() / _PIXELS, finest_mm / _PIXELS_A_VOXEL))
 
     @cached_property
     def axis(self) -> int:
@@ -126,7 +127,7 @@ class Slicer:
         point, panels = self.in_frame(world_mm), []
         for axis in range(3):
             panel = self.cut(axis, point[axis])
-            (rows, columns), tick = panel.sites.shape, 0.03 * _PIXELS
+            (rows, columns), tick = panel.sites.shape, 0.03 * np.ptp(self.box, axis=0).max() / self.pixel_mm
             x, y = np.delete(point - self.box[0], axis) / self.pixel_mm
             ends = [(0, y), (tick, y), (columns - 1 - tick, y), (columns - 1, y)]
             ends += [(x, 0), (x, tick), (x, rows - 1 - tick), (x, rows - 1)]

@@ -94,7 +94,7 @@ FIT = "fit pet.nii.gz --design scans.tsv --contrast go=task-rest --prior voxelwi
         (FIT, "report_of"),
         (f"{FIT} --no-report --workers 1", "fit_classical"),
         ("group --effects pet.nii.gz --prior none --no-report --out out", "analyse"),
-        ("bids raw out participant --participant-label 01 --prior voxelwise --no-report", "_write_table"),
+        ("bids raw out participant --participant-label 01 --prior voxelwise --no-report", "_write_tables"),
     ],
 )
 def test_a_second_command_stops_at_once_and_a_killed_one_leaves_nothing(

@@ -115,7 +115,7 @@
 
   function addCanvas(view) {
     const frame = byId("views").appendChild(document.createElement("figure"));
-    frame.style.flex = `${view.width} 1 ${0.5 * view.width}px`;
+    frame.style.flex = data.volume ? `${view.width} 1 ${0.5 * view.width}px` : "0 1 49%"; // slices keep one scale
     frame.style.maxWidth = 1.7 * view.width + "px";
     const canvas = (view.canvas = frame.appendChild(document.createElement("canvas")));
     Object.assign(canvas, { width: view.width, height: view.height, tabIndex: 0 });
