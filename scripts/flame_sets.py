@@ -33,7 +33,7 @@ def run(
     block = Block(
         np.arange(len(effects)), effects, variances, dof and np.full(effects.shape, dof), ~np.isnan(effects) * trust
     )
-    found = IndependentInputs(method, groups, np.empty((0, len(design))), chains).analyse(block)
+    found = IndependentInputs(method, groups, chains).analyse(block)
     return {"kept": np.isin(block.voxels, found.voxels), **found.images, **found.contrasts["c"]}
 
 

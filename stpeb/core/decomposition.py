@@ -3,6 +3,7 @@
 import numpy as np
 
 _RANK_TOLERANCE = 1e-9
+_LEAST_FREE = 1e-6  # of an input's variance; with less, the design fits that input exactly
 
 
 class Decomposition:
@@ -28,6 +29,13 @@ class Decomposition:
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         return values - self.basis @ (self.basis.T @ values)
+
+
+def studentising(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inputs that have a residual under this orthonormal design, and the factors that give those unit variance."""
+    free = 1 - (basis**2).sum(axis=1)
+    inputs = np.flatnonzero(free > _LEAST_FREE)
+    return inputs, 1 / np.sqrt(free[inputs])
 
 
 def inverse_quadratic(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:

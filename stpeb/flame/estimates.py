@@ -68,7 +68,7 @@ class Flipped:
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """``images`` (images, voxels) are like independent draws of the noise, whose variance is ``mean_square``."""
+    """``images`` (images, voxels) are each input's or subject's residual, scaled to the variance ``mean_square``."""
 
     images: np.ndarray
     mean_square: np.ndarray

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stpeb.core.decomposition import studentising
 from stpeb.core.probability import KNOWN_DOF
 from stpeb.flame.design import VarianceGroup
 from stpeb.flame.estimates import Block, Estimates, Maps, Noise, Student
@@ -23,23 +24,26 @@ _UPPER_DOF = 1000.0
 class IndependentInputs:
     """The model, fitted by one of the `METHODS`.
 
-    ``sampler`` (images, inputs) has orthonormal rows that the design cannot fit, which turn residuals into images of
-    the noise. It has nothing to do with the ``chains``.
-
-    The residuals of the voxels whose numbers are multiples of ``checked_every`` are kept.
+    The residuals of the voxels whose numbers are multiples of ``checked_every`` are kept for checks. Those of all
+    voxels are kept as images of the noise, if it ``keeps_noise``.
     """
 
     method: str
     groups: Sequence[VarianceGroup]
-    sampler: np.ndarray
     chains: Chains | None = None
     flips: Flips | None = None
     checked_every: int = 1
+    keeps_noise: bool = True
+
+    @property
+    def count(self) -> int:
+        """How many inputs there are."""
+        return sum(len(group.basis) for group in self.groups)
 
     @property
     def width(self) -> int:
         """About how many values a fit holds for each voxel."""
-        return max(self.sampler.shape[1], sum(group.basis.shape[1] ** 2 for group in self.groups))
+        return max(self.count, sum(group.basis.shape[1] ** 2 for group in self.groups))
 
     def analyse(self, block: Block) -> Estimates:
         inputs = self._inputs(block)
@@ -108,7 +112,7 @@ class IndependentInputs:
         return maps
 
     def _subjects(self, parts: Sequence[Part]) -> Maps:
-        mean, sd = np.zeros((2, self.sampler.shape[1], len(parts[0].between)), np.float32)
+        mean, sd = np.zeros((2, self.count, len(parts[0].between)), np.float32)
         for group, part in zip(self.groups, parts, strict=True):
             mean[group.members], sd[group.members] = (values.T for values in subject_posteriors(part))
         return {"subjects_postmean": mean, "subjects_postsd": sd}
@@ -127,11 +131,21 @@ class IndependentInputs:
             dof += part.inputs.dof
         ratio = np.where(dof > 0, misfit / np.maximum(dof, 1), 1).clip(1e-6)
         mean_square = ratio * count / precision
-        full_dof = white.shape[1] - sum(group.basis.shape[1] for group in self.groups)
-        gain = np.sqrt(mean_square * full_dof / np.maximum((white**2).sum(axis=1), 1e-200))
-        images = (self.sampler @ white.T * gain).astype(np.float32)
+        images = np.empty((0, len(count)), np.float32)
+        if self.keeps_noise:
+            full_dof = white.shape[1] - sum(group.basis.shape[1] for group in self.groups)
+            gain = np.sqrt(mean_square * full_dof / np.maximum((white**2).sum(axis=1), 1e-200))
+            images = (self._studentised(white) * gain).astype(np.float32)
         checked = white[(block.voxels % self.checked_every == 0) & (count == white.shape[1])].T
         return Noise(images, mean_square, dof), ratio, checked
+
+    def _studentised(self, white: np.ndarray) -> np.ndarray:
+        """(images, voxels) of unit variance, from whitened residuals (voxels, inputs)."""
+        images = []
+        for group in self.groups:
+            inputs, factors = studentising(group.basis)
+            images.append(white[:, group.members][:, inputs].T * factors[:, None])
+        return np.vstack(images)
 
 
 def _first_level_dof(part: Part) -> np.ndarray:

@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from stpeb.core.decomposition import studentising
 from stpeb.flame.estimates import Block, Estimates, Noise, Student
 from stpeb.flame.permutation import Flips, t_or_f, times_signs
 
@@ -98,14 +99,13 @@ class RepeatedMeasures:
     visits : (j, m), each subject's inputs, filled up with −1
     covariances : (j, m, n), of those inputs, up to a factor in each voxel
     contrasts : each (r, p)
-    sampler, checked_every : as in `IndependentInputs`
+    checked_every : as in `IndependentInputs`
     """
 
     basis: np.ndarray
     visits: np.ndarray
     covariances: np.ndarray
     contrasts: dict[str, np.ndarray]
-    sampler: np.ndarray
     flips: Flips | None = None
     checked_every: int = 1
 
@@ -138,21 +138,14 @@ class RepeatedMeasures:
         contrast = _Contrast(self._complete, self.contrasts[name])
         return float(contrast.dof[0] * contrast.usable[0])
 
-    def _score_mixer(self, name: str) -> np.ndarray:
-        """(draws, j): combinations of the subjects' scores that are independent, one for each degree of freedom.
-
-        They are those of the contrast's first row.
-        """
-        contrast = _Contrast(self._complete, self.contrasts[name])
-        leaks = contrast.leaks[0, :, 0]
-        covariance = np.diag((contrast.scorers[0, :, 0] ** 2).sum(axis=1)) - leaks @ leaks.T
-        count = max(round(contrast.dof[0]), 1)
-        turn = np.linalg.qr(np.random.default_rng(0).standard_normal((count, count))).Q
-        return turn @ np.linalg.eigh(covariance)[1][:, -count:].T
-
     @cached_property
-    def _score_mixers(self) -> dict[str, np.ndarray]:
-        return {name: self._score_mixer(name) for name in self.contrasts}
+    def _scoring_subjects(self) -> dict[str, np.ndarray]:
+        """For each contrast, the subjects who have a score in its first row."""
+        found = {}
+        for name, weights in self.contrasts.items():
+            variances = (_Contrast(self._complete, weights).scorers[0, :, 0] ** 2).sum(axis=1)
+            found[name] = np.flatnonzero(variances > _RANK_TOLERANCE * variances.max())
+        return found
 
     def analyse(self, block: Block) -> Estimates:
         patterns, which = np.unique(block.trust, axis=0, return_inverse=True)
@@ -179,24 +172,25 @@ class RepeatedMeasures:
             spread = spreads[name][kept] * (contrast.wishart_dof[which] / dof)[:, None, None]
             estimate = Student(np.einsum("vrs,vs->vr", unturn, effect), unturn @ spread @ unturn.swapaxes(1, 2), dof)
             maps[name] = estimate.maps()
-            draws = self._score_mixers[name] @ scores[name][kept, :, 0].T
+            draws = scores[name][kept, :, 0].T[self._scoring_subjects[name]]
             mean_square = np.einsum("vrr->v", estimate.scale if effect.shape[1] == 1 else spread) / effect.shape[1]
-            own_noise[name] = _noise(draws, mean_square, dof, len(self.sampler))
+            own_noise[name] = _noise(draws, mean_square, dof)
             if self.flips is not None:
                 statistic = _FlippedSubjects(contrast, which, basis, residuals, effect)
                 flipped[name] = self.flips.tally(name, estimate, statistic, 3 * effect.shape[1] ** 2 * basis.shape[3])
 
         count, white = (block.trust > 0).sum(axis=1), self._by_input(residuals)
         dof = np.maximum(count - self.basis.shape[1], 1)
-        noise = _noise(self.sampler @ white.T, (white**2).sum(axis=1) / dof, dof, len(self.sampler))
+        inputs, factors = studentising(self.whitened_basis())
+        noise = _noise(white.T[inputs] * factors[:, None], (white**2).sum(axis=1) / dof, dof)
         checked = white[(block.voxels % self.checked_every == 0) & (count == white.shape[1])].T
         return Estimates(block.voxels, maps, {"count": count}, noise, np.ones(len(dof)), checked, flipped, own_noise)
 
 
-def _noise(draws: np.ndarray, mean_square: np.ndarray, dof: np.ndarray, most: int) -> Noise:
-    """The first few of ``draws`` (draws, voxels), once all are scaled to have this mean square."""
+def _noise(draws: np.ndarray, mean_square: np.ndarray, dof: np.ndarray) -> Noise:
+    """The ``draws`` (draws, voxels), scaled to have this mean square."""
     gain = np.sqrt(mean_square / np.maximum((draws**2).mean(axis=0), 1e-200))
-    return Noise((draws[:most] * gain).astype(np.float32), mean_square, dof)
+    return Noise((draws * gain).astype(np.float32), mean_square, dof)
 
 
 class _FlippedSubjects:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from stpeb.core.decomposition import Decomposition
+from stpeb.core.decomposition import Decomposition, studentising
 from stpeb.core.diagnostics import residual_checks
 from stpeb.core.stacking import stack_variances
 from stpeb.design.matrix import Design
@@ -17,7 +17,7 @@ from stpeb.temporal.abnormal import copied_runs
 from stpeb.temporal.responses import Responses, response_columns, response_directions, time_derivatives
 from stpeb.temporal.whitening import Whitener
 
-RESIDUAL_IMAGES = 32
+RESIDUAL_IMAGES = 32  # of a series: enough to measure the noise, and few enough to keep to the task's frequencies
 _BLOCK_VALUES = 1_500_000
 _POOLED_VOXELS, _POOLED_VALUES = 5_000, 2_000_000
 _FOLDS = 4
@@ -40,7 +40,7 @@ class ClassicalFit:
     row_bands : (rows,), the band that suits each row best, since an F contrast's rows may differ in their frequencies
     misfit : (bands, voxels), the share of that variance that comes from responses being early or late
     mean_square : (voxels,), of all ``dof`` whitened residuals
-    residuals : (images, voxels), independent draws of the noise, at the task's frequencies
+    residuals : (images, voxels), draws of the noise: at the task's frequencies, or each independent scan's own
     residual_level : (voxels,), their variance over ``mean_square``
     responses : see `Responses`; there are none unless the scans are a series
     whitener : the noise that all voxels share
@@ -188,10 +188,11 @@ def fit_classical(
     if whiten.serial and dof >= _LEAST_BAND_DOF:
         task = model.estimators(np.eye(len(design.names))[columns]) if len(columns) else estimators
         bands = _bands(design, task, powers_by_scan, free)
-    count = min(len(free) - lenient.rank, RESIDUAL_IMAGES)
-    sampler = _residual_sampler(lenient, bands[-1] if len(bands) else None, count)
     if len(bands):
+        sampler = _task_band_sampler(lenient, bands[-1])
         bands[-1] = (sampler**2).sum(axis=0)
+    else:
+        sampler = _scan_sampler(lenient)
     folds = (bands[:, None] * (np.arange(len(free)) % _FOLDS == np.arange(_FOLDS)[:, None])).reshape(-1, len(free))
     strict_folds = folds[: len(sets) * _FOLDS * (lenient is not model)]
 
@@ -235,15 +236,19 @@ def _bands(design: Design, task: np.ndarray, contrasts: np.ndarray, free: np.nda
     return (bands + 1e-6 * bands.max(axis=1, keepdims=True) + 1e-300) * (free > 1e-6)
 
 
-def _residual_sampler(model: Decomposition, band: np.ndarray | None, count: int) -> np.ndarray:
-    """Orthonormal rows (count, scans) that the design cannot fit, as far within ``band`` as can be."""
+def _task_band_sampler(model: Decomposition, band: np.ndarray) -> np.ndarray:
+    """Orthonormal rows (images, scans) that the design cannot fit, as far within ``band`` as can be."""
     scans = len(model.basis)
-    if band is None:
-        seeds = np.random.default_rng(0).standard_normal((scans, count))
-    else:
-        best = np.argsort(-band, kind="stable")[: 3 * count + model.rank]
-        seeds = np.sqrt(band)[:, None] * (np.arange(scans)[:, None] == best)
+    count = min(scans - model.rank, RESIDUAL_IMAGES)
+    best = np.argsort(-band, kind="stable")[: 3 * count + model.rank]
+    seeds = np.sqrt(band)[:, None] * (np.arange(scans)[:, None] == best)
     return np.linalg.svd(model.residuals(seeds), full_matrices=False)[0][:, :count].T
+
+
+def _scan_sampler(model: Decomposition) -> np.ndarray:
+    """Rows (images, scans) of unit length that give each scan's own residual, so that no order or basis is chosen."""
+    scans, factors = studentising(model.basis)
+    return model.residuals(np.eye(len(model.basis)))[scans] * factors[:, None]
 
 
 def _band_levels(grid: Geometry, powers: np.ndarray, expected: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ def block(effects, variances=None):
 
 def independent(method, design, contrast, labels=None, flips=None):
     groups = variance_groups(design, list("abcdef")[: design.shape[1]], labels or ["1"] * len(design), {"c": contrast})
-    return IndependentInputs(method, groups, np.empty((0, len(design))), flips=flips)
+    return IndependentInputs(method, groups, flips=flips)
 
 
 def null_residuals(effects, design, contrast, precision):
@@ -85,7 +85,7 @@ def test_repeated_measures_flip_whole_subjects(seed, rows):
     effects[0, 4] = effects[1, :3] = np.nan
     turned = Decomposition(design)
     constants = turned.basis, visits, np.tile(within, (10, 1, 1)), {"c": turned.estimators(contrast) @ turned.basis}
-    model = RepeatedMeasures(*constants, np.eye(30)[:2], Flips(signs, subjects, THRESHOLD))
+    model = RepeatedMeasures(*constants, Flips(signs, subjects, THRESHOLD))
     precision = np.kron(np.eye(10), np.linalg.inv(within))
     null = np.array([null_residuals(y, design, contrast, precision) for y in effects])
     z = np.array([model.analyse(block(null * own[subjects])).contrasts["c"]["z"] for own in signs.T])

@@ -13,7 +13,6 @@ from stpeb.flame.permutation import Flips
 from stpeb.flame.repeated import RepeatedMeasures
 from stpeb.flame.robust import Outliers
 from stpeb.hierarchy.visits import visit_covariance
-from stpeb.temporal.glm import RESIDUAL_IMAGES
 from stpeb.workflows import options
 from stpeb.workflows.group.design import GroupDesign
 
@@ -67,13 +66,11 @@ def build(design: GroupDesign, method: Method, sample: Block, outliers: Outliers
             int(design.subjects.max()) + 1, method.permutations, np.random.default_rng(method.seed)
         )
         flips = Flips(signs, design.subjects, method.threshold_z, tuple(sorted(design.f_tests)))
-    seeds = np.random.default_rng(0).standard_normal((count, min(design.dof, RESIDUAL_IMAGES)))
-    sampler = np.linalg.qr(design.model.residuals(seeds)).Q.T
     every = 1 + count * voxels // _CHECKED_VALUES
     if not design.is_repeated:
         near = method.threshold_z if method.name == "flame12" else None
         chains = None if method.samples is None else Chains(method.samples, method.seed, near)
-        return IndependentInputs(method.name, design.groups, sampler, chains, flips, every)
+        return IndependentInputs(method.name, design.groups, chains, flips, every)
 
     visits = np.full((design.subjects.max() + 1, np.bincount(design.subjects).max()), -1)
     for subject, row in enumerate(visits):
@@ -82,7 +79,7 @@ def build(design: GroupDesign, method: Method, sample: Block, outliers: Outliers
     covariance = _pooled_covariance(design, method, sample, outliers)
     contrasts = {name: design.model.estimators(weights) @ basis for name, weights in design.weights.items()}
     model = RepeatedMeasures(
-        basis, visits, covariance[visits[:, :, None], visits[:, None]], contrasts, sampler, flips, every
+        basis, visits, covariance[visits[:, :, None], visits[:, None]], contrasts, flips, every
     )
     for name in contrasts:
         if not model.dof(name):

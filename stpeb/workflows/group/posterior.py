@@ -139,8 +139,7 @@ def _effect(maps: Maps, span: np.ndarray | None) -> Effect:
 
 
 def _full_dof(noise: Noise) -> int:
-    most = round(float(noise.dof.max()))
-    return most if most < _LEAST_DOF else max(most, len(noise.images))
+    return round(float(noise.dof.max()))
 
 
 def _gain_where_inputs_lack(noise: Noise, grid: Geometry) -> np.ndarray:

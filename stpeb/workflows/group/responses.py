@@ -26,9 +26,7 @@ class ResponseModel:
     def __init__(self, runtime: Runtime, cohort: Cohort, design: GroupDesign, method: Method, grid: Geometry) -> None:
         assert cohort.responses is not None
         self._runtime, self._grid, self._space, count = runtime, grid, cohort.space, len(cohort.names)
-        self._model = IndependentInputs(
-            "fixed" if method.name == "fixed" else "peb", design.groups, np.empty((0, count))
-        )
+        self._model = IndependentInputs("fixed" if method.name == "fixed" else "peb", design.groups, keeps_noise=False)
         self._functions = len(cohort.responses.basis["curves"])
         needed_bytes = 8.0 * count * self._functions * grid.size
         self._stores = Scratch(needed_bytes), Scratch(needed_bytes)
@@ -75,7 +73,7 @@ class ResponseModel:
 
     def maps(self, names: Sequence[str]) -> dict[str, Maps]:
         """Each contrast's coefficients. The first also has the inputs' shrunken ones, each input's together."""
-        count, size = self._model.sampler.shape[1], self._grid.size
+        count, size = self._model.count, self._grid.size
         self._runtime.require_memory(4 * count * self._functions * (size + 2 * self._grid.mask.size), "the responses")
         effects, variances = np.zeros((2, len(names), self._functions, size), np.float32)
         subjects, step = np.zeros((count, self._functions, size), np.float32), max(BLOCK_VALUES // count, 64)
