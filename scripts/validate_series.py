@@ -210,7 +210,7 @@ def held_out() -> Iterator[str]:
                 shape = Shape(latency_s=about.get("latency_s", 0), width=about.get("width", 1))
                 rows = [events[events["trial_type"] == name][["onset", "duration"]].to_numpy() for name in names]
                 design = np.transpose([event_response(other * tr, one, shape) for one in rows])
-                design /= isolated_peak(result.summary["unit_duration_s"], shape)
+                design /= [isolated_peak(result.summary["contrasts"][name]["unit_duration_s"], shape) for name in names]
                 data = scans[result.mask.get_fdata() > 0][:, other].T
                 slow = Decomposition(cosines(half, 1 + int(2 * half * tr / 128)))
                 data = slow.residuals(100 * data / np.maximum(data.mean(axis=0), 1))

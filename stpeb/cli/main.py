@@ -37,6 +37,8 @@ def _contrast_lines(name: str, contrast: dict[str, Any], result: "stpeb.Result",
         f"{contrast['probability']:g}{caution}. The most probable is at ({place}) mm: "
         f"{peak['postmean']:.3g} +/- {peak['postsd']:.2g} ({units})."
     )
+    if unit := text.unit(result.summary, contrast):
+        yield f"  Its unit is {unit}."
     if table and (rows := contrast["clusters"]):
         yield "".join(f"{column:>12}" for column in rows[0])
         yield from (

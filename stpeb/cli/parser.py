@@ -94,6 +94,11 @@ def _add_series(add: Callable[..., Any]) -> None:
     add("--hrf", metavar="spm|glover|fir|auto|none", help="the response's shape (default: spm; none for PET frames)")
     add("--fir-length", metavar="SECONDS", help="how long a response --hrf fir covers (default: 20, or longer)")
     add("--hrf-derivatives", metavar="none|time|dispersion", help="dispersion includes time (default: none)")
+    add(
+        "--unit-duration",
+        metavar="SECONDS",
+        help="one unit for all contrasts: the response to an event this long (default: each one's conditions')",
+    )
     add("--tr", metavar="SECONDS", help="repetition time (default: from the sidecar, then the header)")
     add("--start-time", metavar="SECONDS", help="time of the first scan (default: from the sidecar, else 0)")
     add("--drop-scans", metavar="N", help="leave out each run's first N scans; onsets keep their origin")

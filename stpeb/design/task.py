@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -23,6 +24,14 @@ Events = Mapping[str, np.ndarray]  # one run's rows of onset, duration and heigh
 DERIVATIVE_SUFFIXES = ("", "_derivative", "_dispersion")
 _FAINT = 0.1  # of its peak: a condition whose response never reaches this in any scan cannot be measured
 _DRAWN_S, _DRAWN_POINTS = 25.0, 101  # a drawn response lasts this much longer than its event
+
+
+class Origin(NamedTuple):
+    """What a regressor is made of: a condition, the median duration of its events, and any shape of response."""
+
+    condition: str
+    duration_s: float
+    shape: Shape | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +63,16 @@ class Task:
         if clash := self.columns.keys() & {name, *self.members[name]}:
             raise InputError(f"The condition '{clash.pop()}' has the name of another's regressor. Rename it.")
         self.columns.update(zip(self.members[name], basis.T, strict=True))
+
+    @property
+    def origins(self) -> dict[str, Origin]:
+        """By regressor. Bins have no shape."""
+        shape = self.shape if self.delays_s is None else None
+        return {
+            column: Origin(condition, self.durations_s[condition], shape)
+            for condition, columns in self.members.items()
+            for column in columns
+        }
 
     def curves(self, duration_s: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Times, and orthogonal basis functions (times, functions) of the response to one event; the first peaks at 1.

@@ -35,8 +35,23 @@ def _is_numeric(table: Table, column: str, notes: list[str]) -> bool:
     return 2 * numeric >= len(cells)
 
 
-def _is_wanted(name: str, wanted: Collection[str]) -> bool:
-    return any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text, re.IGNORECASE) for text in wanted)
+def is_named(name: str, texts: Collection[str]) -> bool:
+    return any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text, re.IGNORECASE) for text in texts)
+
+
+def is_kept(table: Table, column: str, regressors: Sequence[str], wanted: Collection[str], notes: list[str]) -> bool:
+    """Whether a column that would be ignored stays, because a contrast names one of its ``regressors``.
+
+    That changes the model of the other contrasts too, so if there are any, a warning says so.
+    """
+    naming = [text for text in wanted if any(is_named(name, [text]) for name in regressors)]
+    if 0 < len(naming) < len(wanted):
+        warn(
+            f"{table.source}: column '{column}' is in the model only because a contrast names it, and it changes the "
+            "other contrasts' maps too. To have one model whatever the contrasts, choose --columns.",
+            notes,
+        )
+    return bool(naming)
 
 
 def _counts_rows(table: Table, values: np.ndarray) -> bool:
@@ -52,8 +67,9 @@ def _levels(table: Table, column: str, wanted: Collection[str], chosen: bool, no
     """Those of a text column that become regressors."""
     cells, source = table.columns[column], table.source
     sizes = Counter(cells)
-    is_used = chosen or any(_is_wanted(level, wanted) for level in list(sizes)[:100] if level)
-    if not is_used and _REMARKS.fullmatch(column):
+    levels = [level for level in list(sizes)[:100] if level]
+    is_used = chosen or any(is_named(level, wanted) for level in levels)
+    if not chosen and _REMARKS.fullmatch(column) and not is_kept(table, column, levels, wanted, notes):
         warn(f"{source}: column '{column}' looks like free text, and was ignored. To use it, give --columns.", notes)
         return []
     read_labels(table, column)
@@ -87,7 +103,8 @@ def read_design(
             found += [(column, level, (np.array(cells) == level).astype(float)) for level in levels]
             continue
         values = table.numbers(column)
-        if _counts_rows(table, values) and not (chosen or _is_wanted(column, wanted) or _TREND.search(column)):
+        is_label = _counts_rows(table, values) and not (chosen or _TREND.search(column))
+        if is_label and not is_kept(table, column, [column], wanted, notes):
             notes.append(f"{table.source}: column '{column}' only numbers the scans, and was ignored.")
         else:
             found.append((column, column, values))

@@ -59,6 +59,7 @@ def _templates(sites: str, voxel_mm: float) -> Environment:
     templates.filters |= {"g": text.number, "mm": partial(text.place, voxel_mm=voxel_mm)}
     templates.filters |= {"chance": text.chance, "share": text.share, "counted": counted}
     templates.globals |= {"heading": text.heading, "sites": sites, "count_sites": partial(text.sites, sites)}
+    templates.globals |= {"unit_of": text.unit, "contrasts_by_unit": text.contrasts_by_unit}
     return templates
 
 

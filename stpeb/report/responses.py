@@ -56,19 +56,20 @@ def chart(
     elif len(contrast.get("rows", ())) < 2:
         return None
     figure, panels = _panels([peak.position_mm for peak in peaks], voxel_mm, summary["units"])
+    basis = summary.get("response", {}) | contrast.get("response", {})  # older results have only the fit's
     for axes, (_, values) in zip(panels, peaks, strict=True):
         if "response_correlation" not in contrast:
             _draw_rows(axes, contrast["rows"], values)
             caption = "The posterior mean of each row, with its 95% interval."
         elif "response" in values:
             margins = special.stdtrit(summary["dof"], 0.975) * np.sqrt(values["responsevariance"])
-            _draw(axes, summary["response"], values["response"], margins, contrast["response_correlation"])
+            _draw(axes, basis, values["response"], margins, contrast["response_correlation"])
             caption = (
                 "The fitted response to one event, with its 95% interval. It is not shrunk, and so is a little too "
                 "large at a voxel that was picked for its size."
             )
         else:
-            _draw(axes, summary["response"], values["postmean"], _Z_95 * values["postsd"], np.eye(1))
+            _draw(axes, basis, values["postmean"], _Z_95 * values["postsd"], np.eye(1))
             caption = "The learned response to one event, at its posterior size, with the 95% interval of that size."
     return Chart(figure, caption)
 

@@ -1,6 +1,7 @@
 """Numbers as the report and the command line show them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,31 @@ def share(value: float) -> str:
 
 def chance(probability: float) -> str:
     return "> 0.9999" if probability > 0.9999 else f"{probability:.4f}"
+
+
+def one_event(duration_s: float) -> str:
+    return f"one event of {duration_s:g} s" if duration_s else "one impulse"
+
+
+def unit(summary: Mapping[str, Any], contrast: Mapping[str, Any]) -> str:
+    """The response that a contrast's effect is of; empty if it has none. Older results have one duration for all."""
+    duration_s = contrast.get("unit_duration_s", summary.get("unit_duration_s"))
+    peak = contrast.get("response_peak")
+    if peak is None:
+        return ""
+    event = "one typical event of the inputs" if duration_s is None else one_event(duration_s)
+    response = "response" if summary.get("response", {}).get("hrf") == "fir" else "peak response"
+    size = "" if peak == 1 else f" (which peaks at {peak:.3g} times a long block's plateau)"
+    return f"the {response} to {event}{size}"
+
+
+def contrasts_by_unit(summary: Mapping[str, Any]) -> dict[str, list[str]]:
+    """The names of those that have a `unit`."""
+    names: dict[str, list[str]] = {}
+    for name, contrast in summary["contrasts"].items():
+        if described := unit(summary, contrast):
+            names.setdefault(described, []).append(name)
+    return names
 
 
 def heading(name: str, expression: str) -> str:

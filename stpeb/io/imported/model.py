@@ -8,6 +8,7 @@ import numpy as np
 
 from stpeb.design.contrasts import Aliases
 from stpeb.design.matrix import Run, unused
+from stpeb.design.task import Origin
 from stpeb.errors import InputError
 from stpeb.io.contrast_files import name_for_files
 
@@ -25,7 +26,8 @@ class ImportedModel:
     dropped : how many scans each run had before the first row
     scale : the ``--scale`` that the model calls for, if not the usual one
     of_events : as in `build_design`
-    unit_duration_s : as in `Experiment`, if it is known
+    unit_duration_s : the duration of the event whose response peaks at 1 in the columns, if it is known
+    origins : of the columns that are known to be responses in that unit
     """
 
     source: str
@@ -41,6 +43,7 @@ class ImportedModel:
     scale: str | None = None
     of_events: bool = False
     unit_duration_s: float | None = None
+    origins: Mapping[str, Origin] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not all(np.isfinite(values).all() for values in (*self.columns.values(), *self.contrasts.values())):

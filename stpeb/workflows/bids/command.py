@@ -21,6 +21,7 @@ from stpeb.workflows.bids.model.graph import Graph
 from stpeb.workflows.bids.participants import Participants
 from stpeb.workflows.bids.stages import Stage, run_stages
 from stpeb.workflows.fit.command import fit
+from stpeb.workflows.fit.units import read_unit_duration
 from stpeb.workflows.group.command import group
 from stpeb.workflows.running import Running
 
@@ -126,6 +127,7 @@ def bids(
     for name in (*options.contrasts(keywords.get("contrasts")), *options.f_contrasts(keywords.get("f_contrasts"))):
         if not re.fullmatch("[A-Za-z0-9]+", name):
             raise InputError(f"BIDS allows only letters and digits in the contrast name '{name}'. Rename it.")
+    read_unit_duration(keywords.get("unit_duration"))  # a bad value is one error, not one for each participant
     labels = list(dict.fromkeys(label.removeprefix("sub-") for label in options.words(participant_label)))
     task, datatype = task and task.removeprefix("task-"), datatype and options.choice("--datatype", datatype, SCANS)
     running = Running(workers, scheduler, client, keywords.get("memory_limit"), "none", None, report, overwrite, quiet)

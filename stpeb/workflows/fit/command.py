@@ -44,6 +44,7 @@ def fit(
     hrf: str | None = None,
     hrf_derivatives: str = "none",
     fir_length: float | None = None,
+    unit_duration: float | None = None,
     subject_column: str | None = None,
     covariates: str | Sequence[str] | None = None,
     tr: float | None = None,
@@ -122,6 +123,9 @@ def fit(
         ``none``, ``time``, or ``dispersion``, which includes ``time``.
     fir_length
         The seconds that ``hrf="fir"`` covers; by default 20, or the events' duration plus 12 if that is more.
+    unit_duration
+        One unit for all contrasts: the peak of the response to an event of this many seconds, or with 0 to an impulse.
+        By default each contrast's event has the median duration of the conditions that it weighs.
     subject_column
         The design's column of subjects, each of which gets a mean. The analysis is of fixed effects.
     covariates
@@ -230,6 +234,7 @@ def fit(
         hrf=hrf,
         hrf_derivatives=hrf_derivatives,
         fir_length=fir_length,
+        unit_duration=unit_duration,
         subject_column=subject_column,
         covariates=covariates,
         tr=tr,
@@ -282,6 +287,7 @@ def _found_options(study: Study) -> dict[str, Any]:
         "start_time": [run.start_s for run in runs] if study.design.is_series else None,
         "high_pass": experiment.high_pass if runs[0].spacing_s else None,
         "hrf": experiment.conditions and experiment.conditions.hrf,
+        "unit_duration": experiment.asked_unit_s,
         "covariates": experiment.covariates or None,
         "drop_scans": experiment.dropped,
         "scale": study.scale,
@@ -337,7 +343,8 @@ def _result(
             "weights": named if effect.turn else named[0],
             **summary,
             **about,
-            "response_peak": experiment.response_peak,
+            "unit_duration_s": experiment.units.durations_s[name],
+            "response_peak": experiment.response_peak(name),
         }
     frames = {"frame_variances": classical.whitener.frames} if design.runs[0].frames else {}
     serial = [
@@ -353,7 +360,7 @@ def _result(
         dof=classical.dof,
         voxels={"analysed": grid.size, "masked_out": reading.excluded},
         regressor_divisor=experiment.divisor,
-        unit_duration_s=experiment.unit_duration_s,
+        unit_duration_s=experiment.units.shared_s,
         regressors=regressors,
         pairing=[{"scans": s.name, **own} for s, own in zip(study.sources, experiment.pairing, strict=False) if own],
         abnormal_scans=reading.abnormal_scans,

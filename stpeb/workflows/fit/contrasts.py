@@ -71,6 +71,11 @@ class Contrasts:
         on_whole = np.array([weights.pop(own, 0) for own in members])
         return on_whole, on_members, any(weights.values())
 
+    def columns(self, name: str) -> list[str]:
+        """Those of the design that a contrast weighs."""
+        weights = [parse_weights(name, row, self._columns, self._aliases) for row in self._rows(name)]
+        return [column for column, is_used in zip(self._columns, np.any(weights, axis=0), strict=True) if is_used]
+
     def conditions(self, name: str) -> list[str]:
         """Those that a contrast weighs."""
         parts = [self._by_member(name, row) for row in self._rows(name)]

@@ -32,6 +32,7 @@ class DesignOptions:
     hrf: str | None = None
     hrf_derivatives: str = "none"
     fir_length: Any = None
+    unit_duration: Any = None
     subject_column: str | None = None
     covariates: Any = None
     tr: Any = None

@@ -1,6 +1,6 @@
 """From a user's events, design table and confounds to a design matrix and its contrasts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from stpeb.design.bases import isolated_peak
 from stpeb.design.matrix import Design, Run, build_design, within_subjects
-from stpeb.design.task import Task
+from stpeb.design.task import Origin, Task
 from stpeb.errors import InputError, counted, listed, warn
 from stpeb.io import names
 from stpeb.io.confounds import is_cosine, read_confounds
@@ -16,7 +16,7 @@ from stpeb.io.identities import named_rows
 from stpeb.io.images import Source
 from stpeb.io.imported.model import ImportedModel
 from stpeb.io.pairing import CONFOUNDS, pair
-from stpeb.io.regressors import read_design, read_labels
+from stpeb.io.regressors import is_kept, is_named, read_design, read_labels
 from stpeb.io.tables import Table, is_number, read_table
 from stpeb.temporal.glm import Each, Reader
 from stpeb.temporal.shape import MOST_LATENCY_S, LearnedShape, learn_shape
@@ -25,6 +25,7 @@ from stpeb.workflows.fit.conditions import Conditions
 from stpeb.workflows.fit.contrasts import Contrasts
 from stpeb.workflows.fit.design_options import DesignOptions
 from stpeb.workflows.fit.runs import imported_runs, runs_of
+from stpeb.workflows.fit.units import Units, read_unit_duration
 
 COVARIATES = ("time", "global")
 _FMRIPREP_CUTOFF_S = 128.0
@@ -54,8 +55,8 @@ class Experiment:
     sources : the images, in the design's order
     pairing : what each run or scan was paired with
     conditions, learned : the events, if there are any, and what ``--hrf auto`` has learned of their response
-    unit_duration_s : effects are the peak of the response to one event of this duration; None for a design table
-    response_peak : that peak, where a long block levels off at 1
+    asked_unit_s : the checked ``--unit-duration``
+    weights : each contrast's, on the design's columns; they give its effect in its unit among the ``units``
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class Experiment:
         self.high_pass = options.number("--high-pass", cutoff, 2, np.inf, "a period in seconds, such as 128, or none")
         self.covariates = [options.choice("--covariates", c, COVARIATES) for c in options.words(given.covariates)]
         self.dropped = options.count("--drop-scans", given.drop_scans, 100_000, low=0) or 0
+        self.asked_unit_s = read_unit_duration(given.unit_duration)
         if imported:
             self.runs, self.dropped, columns = imported_runs(imported, self.sources, given, self.dropped)
         else:
@@ -89,37 +91,52 @@ class Experiment:
             self._shared |= within_subjects("time", np.asarray(order, float), self._subjects)
         # Until the scans are read, any generic column can stand for their global signal.
         self._global_signal = np.random.default_rng(0).random(len(self._subjects))
-        self.unit_duration_s = imported.unit_duration_s if imported else None
-        self.contrasts = Contrasts(given, self._build(), self.task, imported, notes)
+        if self.asked_unit_s is not None:
+            self._require_shaped_responses()
+        self.contrasts = Contrasts(given, self._build(divisor=1.0), self.task, imported, notes)
         if self.conditions:
-            self.unit_duration_s = self._unit_duration()
+            self._check_faint_conditions()
+        weighed = {name: self.contrasts.columns(name) for name in self.contrasts.expressions}
+        self.units = Units(self.asked_unit_s, weighed, self._origins, imported)
         self._update()
+        self._note_different_units()
+
+    @property
+    def _origins(self) -> Mapping[str, Origin]:
+        return self._imported.origins if self._imported else self.task.origins
 
     @property
     def divisor(self) -> float:
         """What the task's regressors are divided by, so that the response to one event peaks at 1."""
-        if self.conditions is None or self.unit_duration_s is None or self.task.delays_s is not None:
+        if self.conditions is None or self.units.design_s is None or self.task.delays_s is not None:
             return 1.0
-        return isolated_peak(self.unit_duration_s, self.task.shape)
+        return isolated_peak(self.units.design_s, self.task.shape)
 
-    @property
-    def response_peak(self) -> float | None:
-        """That of the canonical shape, whichever was fitted: it only converts between events of other durations."""
-        if self.unit_duration_s is None:
+    def response_peak(self, name: str) -> float | None:
+        """The peak of the response that is a contrast's unit, where a long block levels off at 1.
+
+        It is that of the canonical shape, whichever was fitted: it only converts between events of other durations.
+        """
+        duration_s = self.units.durations_s[name]
+        if duration_s is None:
             return None
-        return isolated_peak(self.unit_duration_s) if self.task.shape else 1.0
+        return isolated_peak(duration_s) if self.task.shape else 1.0
 
-    def _build(self) -> Design:
+    def _build(self, divisor: float) -> Design:
         extra = within_subjects("global", self._global_signal, self._subjects) if "global" in self.covariates else {}
-        divisor = self.divisor
         columns = {name: column / divisor for name, column in self.task.columns.items()}
         of_events = self._imported.of_events if self._imported else self.conditions is not None
         design = build_design(columns, self._confounds, self.runs, self.high_pass, self._shared | extra, of_events)
         return replace(design, nuisance=self._imported.nuisance) if self._imported else design
 
     def _update(self) -> None:
-        self.design = self._build()
-        self.weights = self.contrasts.weights(self.design)
+        self.design = self._build(self.divisor)
+        origins = self._origins
+        shapes = [origins[column].shape if column in origins else None for column in self.design.names]
+        self.weights: dict[str, np.ndarray] = {}
+        for name, weights in self.contrasts.weights(self.design).items():
+            factors = {shape: self.units.factor(name, shape) for shape in set(shapes)}
+            self.weights[name] = weights * [factors[shape] for shape in shapes]
 
     def set_global_signal(self, signal: np.ndarray) -> None:
         self._global_signal = signal
@@ -142,22 +159,41 @@ class Experiment:
         self.task = self.conditions.task(shape)
         self._update()
 
-    def _unit_duration(self) -> float:
-        """The median among the contrasted conditions.
+    def _require_shaped_responses(self) -> None:
+        """Only a shape of response tells how an event of one length compares with one of another."""
+        if self._imported:
+            if self._imported.unit_duration_s is not None:
+                return
+            cause = f"the regressors of {self._imported.source} are used as they are, with no known shape of response"
+        elif self.conditions is None:
+            cause = "the columns of --design are used as they are, and have no events"
+        elif self.conditions.hrf == "fir":
+            cause = "--hrf fir measures the response to the events as long as they are"
+        elif self.conditions.hrf == "none":
+            cause = "with --hrf none, an effect is the same for events of any length"
+        else:
+            return
+        raise InputError(f"--unit-duration does not apply: {cause}. Leave it out.")
 
-        All columns share one unit, so effects are linear in the contrast, and equal responses differ by 0.
-        """
-        task, used = self.task, list[str]()
+    def _note_different_units(self) -> None:
+        difference = self.units.difference()
+        if difference is None or self.task.shape is None:  # with no shape, events of any length peak at 1
+            return
+        remedy = "For one unit, give --unit-duration SECONDS"
+        if self.task.delays_s is not None:
+            remedy += " and another --hrf"
+        self.notes.append(f"{difference} {remedy}.")
+
+    def _check_faint_conditions(self) -> None:
+        task = self.task
         for name in self.contrasts.expressions:
-            used += (own := self.contrasts.conditions(name))
-            if faint := task.faint.intersection(own):
+            if faint := task.faint.intersection(self.contrasts.conditions(name)):
                 raise FaintConditionError(name, faint)
         if task.faint:
             warn(
                 f"Almost no response of {listed(sorted(task.faint))} falls inside the run. Check the onsets.",
                 self.notes,
             )
-        return float(np.median([task.durations_s[name] for name in set(used) or task.members]))
 
     @property
     def run_files(self) -> list[str | None]:
@@ -201,7 +237,10 @@ class Experiment:
         if len(table) == sum(source.count for source in self.sources):
             told = self._put_scans_in_order_of(table)
             labels = [name for name in told if len(set(table.columns[name])) == len(table)]
-            table = table.without([name for name in labels if name not in " ".join([*wanted, str(given.columns)])])
+            if given.columns:
+                table = table.without([name for name in labels if not is_named(name, options.words(given.columns))])
+            else:
+                table = table.without([name for name in labels if not is_kept(table, name, [name], wanted, self.notes)])
         table = self._rows_of_kept_scans(table, self.runs)
         if len(self.sources) == len(table) > len(self.runs):
             self.pairing = [{"design row": table.row_text(row)} for row in range(len(table))]

@@ -38,6 +38,7 @@ class GroupAnalysis:
     def __init__(self, files: Files, cohort: Cohort, design: GroupDesign, method: Method, rescale: bool) -> None:
         self._runtime, self._cohort, self._design, self._method = files.runtime, cohort, design, method
         self._response_peak, self._notes = None if rescale else cohort.response_peak, cohort.notes
+        self._unit_duration_s = cohort.unit_duration_s if self._response_peak else None
         self._require_memory()
         stored, voxels = cohort.read(files, rescale)
         blocks = Blocks(files, cohort, stored, voxels)
@@ -96,11 +97,12 @@ class GroupAnalysis:
 
         statmaps, described = {}, {}
         for name, (maps, inference) in classical.items():
-            about = {"expression": design.expressions[name], "weights": design.weights[name]}
+            about: dict[str, Any] = {"expression": design.expressions[name], "weights": design.weights[name]}
             about |= {"rows": [row.strip() for row in f_rows(design.expressions[name])]} if name in spans else {}
             posterior_maps, posterior_summary = posterior.contrasts.get(name, ({}, {}))
             statmaps[name] = as_images(maps | posterior_maps, grid, space, rows=len(design.weights[name]))
-            described[name] = about | {"response_peak": self._response_peak} | posterior_summary | inference
+            about |= {"unit_duration_s": self._unit_duration_s, "response_peak": self._response_peak}
+            described[name] = about | posterior_summary | inference
         responses = self._responses(described, statmaps)
         summary = self._summary(posterior, recorded, kernel_fwhm_mm=fwhm_mm, **responses, contrasts=described)
         shared = {name: own[0] if own.shape[:-1] == (1,) else own for name, own in estimates.images.items()}
@@ -159,7 +161,7 @@ class GroupAnalysis:
                 own | ({"design row": design.rows[k]} if design.rows else {}) for k, own in enumerate(cohort.pairing)
             ],
             regressors=list(design.columns),
-            unit_duration_s=cohort.unit_duration_s if self._response_peak else None,
+            unit_duration_s=self._unit_duration_s,
             input_scales=cohort.scales,
             input_offsets=self._outliers.offsets.round(3),
             input_residual_sizes=self._outliers.sizes.round(3),

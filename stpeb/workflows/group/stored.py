@@ -23,8 +23,13 @@ class StoredResponses(NamedTuple):
     basis: dict[str, Any]
 
 
+def _basis(result: Result, name: str) -> dict[str, Any]:
+    """Of a contrast's response. Older results have only one for the whole fit."""
+    return result.summary.get("response", {}) | result.summary["contrasts"][name].get("response", {})
+
+
 def _responses(chosen: Sequence[tuple[Result, str]], notes: list[str]) -> StoredResponses | None:
-    bases = [result.summary.get("response") for result, name in chosen if "response" in result.maps[name]]
+    bases = [_basis(result, name) for result, name in chosen if "response" in result.maps[name]]
     if not any(bases):
         return None
     times, curves = ([own[key] for own in bases if own] for key in ("times_s", "curves"))
@@ -66,7 +71,7 @@ class StoredInputs:
             self.backgrounds.append(result.images["background"])
             units[result.summary["units"]] = asked[about["expression"].replace(" ", "")] = item
             peaks.append(about.get("response_peak"))
-            durations[peaks[-1]] = result.summary.get("unit_duration_s")
+            durations[peaks[-1]] = about.get("unit_duration_s", result.summary.get("unit_duration_s"))
         if len(asked) > 1:
             each = "; ".join(f"{text} in {item}" for text, item in asked.items())
             warn(f"The inputs hold different contrasts: {each}. Check that this is meant.", notes)

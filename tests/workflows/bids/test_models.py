@@ -142,6 +142,75 @@ def test_several_inputs_of_a_subject_are_repeated_measures(root):
     assert stpeb.load(done.results["node-all/task-bet_desc-loss"]).summary["subjects"] == 6
 
 
+@pytest.fixture(scope="module")
+def uneven_root(tmp_path_factory):
+    """One participant, whose accepted trials last 1 s and the others 3 s."""
+    root = published_models.write_data_set(tmp_path_factory.mktemp("uneven"), "bet", np.random.default_rng(0), 1, 2)
+    for path in root.glob("sub-01/func/*_events.tsv"):
+        events = pd.read_csv(path, sep="\t")
+        events.loc[events["action"] == "ACCEPT", "duration"] = 1.0
+        events.to_csv(path, sep="\t", index=False)
+    return root
+
+
+def fitted_actions(root, out, tested, after=(), columns=("action.*",), **options):
+    instructions = [{"Name": "Factor", "Input": "action"}, {"Name": "Convolve", "Input": "action.*"}, *after]
+    node = {
+        "Level": "Run",
+        "Name": "run",
+        "GroupBy": ["subject"],
+        "Transformations": {"Transformer": "pybids-transforms-v1", "Instructions": instructions},
+        "Model": {"X": [*columns, "trans_x", 1], "Options": {"HighPassFilterCutoffHz": 1 / 128}},
+        "DummyContrasts": {"Contrasts": tested, "Test": "t"},
+    }
+    done = stpeb.bids(root, out, model=model(node), **QUICK, **options)
+    assert not done.failures
+    return stpeb.load(done.results["node-run/sub-01_task-bet"])
+
+
+@pytest.mark.parametrize(("unit_duration", "durations_s"), [(None, [1, 3]), (8, [8, 8])])
+def test_a_models_contrasts_have_the_units_that_the_options_give(uneven_root, unit_duration, durations_s):
+    ours = fitted_actions(uneven_root, "out", ["action.*"], unit_duration=unit_duration)
+    options = {"condition_column": "action", "confound_strategy": "trans_x", "unit_duration": unit_duration}
+    plain = stpeb.load(stpeb.bids(uneven_root, "plain", **options, **QUICK).results["sub-01"])
+    for name, duration_s in zip(("ACCEPT", "EXPLODE"), durations_s, strict=True):
+        assert ours.summary["contrasts"]["action" + name]["unit_duration_s"] == duration_s
+        assert plain.summary["contrasts"][name]["unit_duration_s"] == duration_s
+        expected = gallery.values(plain, "effect", name)
+        np.testing.assert_allclose(gallery.values(ours, "effect", "action" + name), expected, atol=1e-4)
+    for result in (ours, plain):
+        assert ("units differ" in " ".join(result.summary["repairs"])) == (unit_duration is None)
+
+
+def test_a_renamed_response_keeps_its_unit_and_a_computed_one_has_the_models(uneven_root):
+    after = [
+        {"Name": "Rename", "Input": "action.ACCEPT", "Output": "yes"},
+        {"Name": "Sum", "Input": ["yes", "action.EXPLODE"], "Output": "either"},
+    ]
+    result = fitted_actions(uneven_root, "out", ["yes", "either"], after, columns=["yes", "either"])
+    durations_s = {name: about["unit_duration_s"] for name, about in result.summary["contrasts"].items()}
+    assert durations_s == {"yes": 1, "either": 2}
+
+
+def test_testing_a_confound_changes_no_other_contrast(uneven_root):
+    alone = fitted_actions(uneven_root, "alone", ["action.ACCEPT"])
+    beside = fitted_actions(uneven_root, "beside", ["action.*", "trans_x"])
+    for stat in ("effect", "variance", "ppm"):
+        expected = gallery.values(alone, stat, "actionACCEPT")
+        np.testing.assert_allclose(gallery.values(beside, stat, "actionACCEPT"), expected, atol=1e-6)
+    confound = beside.summary["contrasts"]["transx"]
+    assert confound["weights"] == {"trans_x_run1": 0.5, "trans_x_run2": 0.5}
+    assert confound["unit_duration_s"] is None
+
+
+def test_a_unit_duration_is_checked_once_and_refused_where_nothing_is_convolved(root):
+    with pytest.raises(InputError, match="`unit_duration` is -1"):
+        stpeb.bids(root, "out", model=model(RUN), unit_duration=-1)
+    node = {"Level": "Run", "Name": "run", "GroupBy": ["subject"], "Model": {"X": ["loss", 1]}} | DUMMY
+    done = stpeb.bids(root, "out", model=model(node), participant_label="01", unit_duration=2, **QUICK)
+    assert "`unit_duration` does not apply" in done.failures["sub-01"]
+
+
 def test_filter_product_and_derivatives(root):
     instructions = [
         {"Name": "Copy", "Input": "gain", "Output": "high"},

@@ -252,9 +252,10 @@ def test_comments_an_empty_run_and_a_pattern_that_one_run_lacks(rng):
     assert effect(fit(runs, ["one.tsv", "two.tsv"], **options)) == one()
 
 
-def test_effects_are_linear_in_the_contrast(rng):
+def test_in_one_unit_effects_are_linear_in_the_contrast(rng):
     events = EVENTS.assign(duration=np.where(EVENTS.trial_type == "a", 1, 15))
-    result = fit(series(signal(events, heights=[("a", 5), ("b", 2)]), rng), events, ["a", "b", "c=a-b"], out="out")
+    scans = series(signal(events, heights=[("a", 5), ("b", 2)]), rng)
+    result = fit(scans, events, ["a", "b", "c=a-b"], unit_duration=8, out="out")
     a, b, c = (values(result, "effect", name) for name in "abc")
     np.testing.assert_allclose(c, a - b, atol=1e-4)
     assert "response to one\n  event of 8 s" in Path("out/report.html").read_text()

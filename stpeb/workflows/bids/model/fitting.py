@@ -17,6 +17,7 @@ from stpeb.workflows.bids.model.run_level import run_design
 from stpeb.workflows.bids.model.store import Output, Store, common
 from stpeb.workflows.bids.participants import anatomy_of, stamps_of
 from stpeb.workflows.fit.command import fit
+from stpeb.workflows.fit.units import read_unit_duration
 from stpeb.workflows.result import Result, add_notes
 
 
@@ -31,10 +32,11 @@ def fit_runs(store: Store, node: Node, participant: str, where: dict[str, Any], 
     each = [known_of(Path(run[0]), store.data.root, shared_notes) for run in whole.runs]
     tr = options.number("--tr", keywords.pop("tr", None), 1e-3, np.inf, "the repetition time in seconds")
     start = options.number("--start-time", keywords.pop("start_time", None), -np.inf, np.inf, "a time in seconds")
+    unit_s = read_unit_duration(keywords.get("unit_duration"))
     for values, members in store.groups(node, each).items():
         own, notes = whole.only(members), list(shared_notes)
         runs = [read_run(one, one.count, tr, start, notes) for one in open_images(own.bold, "image", [])]
-        design, contrasts = run_design(node, runs, own.events, own.confounds, store.where(node), notes)
+        design, contrasts = run_design(node, runs, own.events, own.confounds, store.where(node), notes, unit_s)
         analyse = partial(_fit, store.data, participant, own, {"design": design, **keywords, **where}, notes)
         path, stored = store.stored(node, dict(values), stamps_of(own, store.derivative), analyse, made)
         known = common([each[member] for member in members])

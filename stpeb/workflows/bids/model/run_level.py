@@ -17,7 +17,7 @@ from stpeb.design.bases import (
     response_basis,
 )
 from stpeb.design.matrix import Run
-from stpeb.design.task import DERIVATIVE_SUFFIXES
+from stpeb.design.task import DERIVATIVE_SUFFIXES, Origin
 from stpeb.errors import InputError, counted, listed, warn
 from stpeb.io.condition_files import event_times
 from stpeb.io.events import Events, check_timing
@@ -25,7 +25,7 @@ from stpeb.io.imported.model import ImportedModel
 from stpeb.io.stats_models import INTERCEPT, Node, each
 from stpeb.io.tables import Table, read_table
 from stpeb.workflows.bids.model.contrasts import Weighted, weighted_contrasts
-from stpeb.workflows.bids.model.variables import Variables, matching, typed
+from stpeb.workflows.bids.model.variables import Convolved, Variables, matching, typed
 
 _SHAPES = {"spm": SPM, "glover": GLOVER}
 _OF_CONVOLVE = ("name", "input", "output", "model", "derivative", "dispersion", "firdelays")
@@ -36,6 +36,7 @@ class _RunVariables:
     """One run's. Dense variables have a value a scan; to pybids, each scan lasts one second.
 
     Responses are in closed form and at the scans' own times, as everywhere in stpeb, so Convolve is not pybids's.
+    That to an event of ``unit_duration_s`` peaks at 1: ``unit_s``, or else the median of the first Convolve's inputs.
     """
 
     def __init__(
@@ -51,7 +52,9 @@ class _RunVariables:
         from bids.variables import BIDSRunVariableCollection
         from bids.variables.entities import RunInfo
 
-        self.unit_duration_s, self._run, self._notes = unit_s, run, notes
+        self._run, self._notes = run, notes
+        self._given_unit_s = unit_s
+        self.unit_duration_s: float | None = None
         self._about = RunInfo({"run": 1}, run.scans, 1, None, run.scans)
         table = self._read_events(events)
         columns = table.without([table.find("onset") or "", table.find("duration") or ""]).columns
@@ -67,6 +70,7 @@ class _RunVariables:
         self._variables = Variables(BIDSRunVariableCollection(variables, 1), columns, self._sparse, where)
         self._variables.transform(node, self._convolve)
         self.columns = {name: self._column(name) for name in self._variables.require(node.columns)}
+        self.convolved = {name: made for name in self.columns if (made := self._variables.convolved(name))}
 
     def _read_events(self, path: Path) -> Table:
         table = read_table(path, self._notes, may_be_empty=True)
@@ -124,7 +128,8 @@ class _RunVariables:
         if len(outputs) != len(events):
             raise InputError(f"{self._variables.where}: Convolve needs an Output for each Input, or none. Correct it.")
         if self.unit_duration_s is None and model != "fir":
-            self.unit_duration_s = float(np.median([np.median(rows[:, 1]) for rows in events if len(rows)] or [0]))
+            median_s = float(np.median([np.median(rows[:, 1]) for rows in events if len(rows)] or [0]))
+            self.unit_duration_s = median_s if self._given_unit_s is None else self._given_unit_s
         derivatives = (
             2 if own.get("dispersion") or "dispersion" in extras else int(bool(own.get("derivative") or extras))
         )
@@ -138,7 +143,10 @@ class _RunVariables:
                 basis = orthogonalised(basis)[0] / isolated_peak(self.unit_duration_s or 0, _SHAPES[model])
                 made = dict(zip(DERIVATIVE_SUFFIXES, basis.T, strict=False))
             for suffix, column in made.items():
-                self._variables.collection[output + suffix] = self._dense(output + suffix, column)
+                variable = self._dense(output + suffix, column)
+                if model != "fir":
+                    variable.convolved = Convolved(output, rows[:, 1], _SHAPES[model])
+                self._variables.collection[output + suffix] = variable
 
     def _bins(self, events: np.ndarray, delays: list[Any]) -> dict[str, np.ndarray]:
         if not delays or not all(isinstance(delay, int) and 0 <= delay < _MOST_DELAYS for delay in delays):
@@ -169,34 +177,67 @@ def _filled(table: Table, column: str) -> np.ndarray:
     return np.r_[np.nan_to_num(table.rows([0]).numbers(column, allow_missing=True), nan=values.mean()), values]
 
 
+def _origin(runs: Sequence[Convolved]) -> Origin:
+    """Of a column that these runs share."""
+    durations_s = np.concatenate([run.durations_s for run in runs])
+    median_s = float(np.median(durations_s)) if len(durations_s) else 0.0
+    return Origin(runs[0].condition, median_s, runs[0].shape)
+
+
+def _means_over_runs(copies: dict[str, list[str]], columns: dict[str, np.ndarray]) -> np.ndarray:
+    """(variables, columns): each variable as the mean of its ``copies``, less any that are 0 throughout."""
+    means = np.zeros((len(copies), len(columns)))
+    for row, keys in zip(means, copies.values(), strict=True):
+        filled = [key for key in keys if columns[key].any()] or keys
+        row[np.isin(list(columns), filled)] = 1 / len(filled)
+    return means
+
+
 def run_design(
-    node: Node, runs: Sequence[Run], events: Sequence[Path], confounds: Sequence[Path], where: str, notes: list[str]
+    node: Node,
+    runs: Sequence[Run],
+    events: Sequence[Path],
+    confounds: Sequence[Path],
+    where: str,
+    notes: list[str],
+    unit_duration_s: float | None = None,
 ) -> tuple[ImportedModel, dict[str, Weighted]]:
-    """Runs that are fitted together share their columns, but each has its own constant and untested confounds."""
+    """Runs that are fitted together share their columns, but each has its own constant and confounds.
+
+    So the design is the same whatever is tested. A contrast of a confound is of its mean over the runs.
+    """
     found: list[_RunVariables] = []
     for number, run in enumerate(runs):
-        unit_s = found[-1].unit_duration_s if found else None
+        unit_s = found[-1].unit_duration_s if found else unit_duration_s
         found.append(
             _RunVariables(node, run, events[number], confounds[number] if confounds else None, where, notes, unit_s)
         )
-    tested = {name for contrast in node.contrasts for name in contrast.conditions}
-    tested |= set(matching(node.dummies, [name for own in found for name in own.columns]))
     if INTERCEPT in node.dummies or any(INTERCEPT in contrast.conditions for contrast in node.contrasts):
         raise InputError(
             f"{where} tests the intercept of a run, which stpeb does not support. Leave out that contrast."
         )
     columns, nuisance, ends = dict[str, np.ndarray](), set(), np.cumsum([run.scans for run in runs])
+    copies: dict[str, list[str]] = {}
+    convolved: dict[str, list[Convolved]] = {}
     for number, (own, end) in enumerate(zip(found, ends, strict=True), 1):
         for name, values in own.columns.items():
             if name != INTERCEPT:
-                key = f"{name}_run{number}" if name in own.confounds and name not in tested and len(runs) > 1 else name
+                key = f"{name}_run{number}" if name in own.confounds and len(runs) > 1 else name
                 columns.setdefault(key, np.zeros(ends[-1]))[end - len(values) : end] = values
                 nuisance |= {key} if name in own.confounds else set()
+                if key not in copies.setdefault(name, []):
+                    copies[name].append(key)
+                if name in own.convolved:
+                    convolved.setdefault(key, []).append(own.convolved[name])
     if not columns:
         raise InputError(f"{where} has nothing in X but the intercept. Add the conditions.")
     if INTERCEPT not in node.columns or node.dummies == ["*"]:
         notes.append(f"{where}: each run has a constant, which is not tested.")
-    contrasts = weighted_contrasts(node, list(columns), where)
+    means = _means_over_runs(copies, columns)
+    contrasts = {
+        key: Weighted(name, weights @ means)
+        for key, (name, weights) in weighted_contrasts(node, list(copies), where).items()
+    }
     model = ImportedModel(
         source=where,
         columns=columns,
@@ -206,5 +247,6 @@ def run_design(
         contrasts={name: own.weights for name, own in contrasts.items()},
         of_events=True,
         unit_duration_s=found[-1].unit_duration_s,
+        origins={key: _origin(parts) for key, parts in convolved.items()},
     )
     return model, contrasts

@@ -9,10 +9,11 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from stpeb.design.bases import Shape
 from stpeb.errors import InputError, listed
 from stpeb.io.stats_models import Node, each, label
 from stpeb.io.tables import is_missing, is_missing_label, is_number
@@ -22,6 +23,16 @@ _IN_A_QUERY = (
     *(ast.Expression, ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple, ast.Compare, ast.cmpop, ast.BoolOp),
     *(ast.boolop, ast.BinOp, ast.BitAnd, ast.BitOr, ast.UnaryOp, ast.Not, ast.Invert, ast.USub),
 )
+# What these make of a response is still a response of the same size.
+_KEEP_RESPONSES = ("Copy", "Rename", "Demean", "Orthogonalize", "Lag", "Select", "Delete", "Group")
+
+
+class Convolved(NamedTuple):
+    """What Convolve made a variable of. It is kept on the variable, so that pybids copies it along."""
+
+    condition: str
+    durations_s: np.ndarray
+    shape: Shape
 
 
 def require_pybids() -> None:
@@ -92,6 +103,7 @@ class Variables:
             if name == "Convolve" and convolve:
                 convolve(own | {"input": inputs})
                 continue
+            before = dict(self.collection.variables)
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", FutureWarning)
@@ -101,6 +113,13 @@ class Variables:
                 raise InputError(
                     f"{self.where}: {name} of {listed(inputs)} failed in pybids ({cause}). Correct it."
                 ) from None
+            if name not in _KEEP_RESPONSES:
+                for key, variable in self.collection.variables.items():
+                    if variable is not before.get(key):
+                        variable.convolved = None
+
+    def convolved(self, name: str) -> Convolved | None:
+        return getattr(self.collection[name], "convolved", None)
 
     def _vet(self, name: str, inputs: list[str], own: dict[str, Any]) -> None:
         by = list(map(str, each(own.get("by"))))
