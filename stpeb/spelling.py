@@ -36,6 +36,8 @@ _OPTION = re.compile(
     """,
     re.VERBOSE,
 )
+_PPM_COMMAND = re.compile(r"stpeb ppm DIR --contrast (\S+) --gamma SIZE")
+_PPM_CALL = r'stpeb.ppm(result, contrast="\1", gamma=SIZE)'
 
 _keeps_options: ContextVar[bool] = ContextVar("keeps_options", default=False)
 
@@ -65,7 +67,9 @@ def _as_keyword(option: re.Match[str]) -> str:
 
 def in_callers_words(text: str) -> str:
     """In Python, ``--gm mni`` becomes ``gm="mni"``, and ``--overwrite`` becomes ``overwrite=True``."""
-    return text if _keeps_options.get() else _OPTION.sub(_as_keyword, text)
+    if _keeps_options.get():
+        return text
+    return _OPTION.sub(_as_keyword, _PPM_COMMAND.sub(_PPM_CALL, text))
 
 
 def spelled(option: str, keyword: str) -> str:

@@ -6,6 +6,11 @@ from scipy import linalg, optimize, sparse, spatial, stats
 SIGMAS = np.sqrt(8 * np.log(2))
 
 
+def s_values(chances):
+    """Each voxel's mean chance of a wrong sign, over the voxels that are at least as sure."""
+    return np.array([chances[chances <= chance].mean() for chance in chances])
+
+
 def correlation(voxels, voxel_mm, fwhm_mm):
     scaled = 2 * voxels * np.asarray(voxel_mm) / np.maximum(np.broadcast_to(fwhm_mm, 3), 1e-9)
     halvings = spatial.distance.cdist(scaled, scaled, "sqeuclidean")

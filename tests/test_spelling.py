@@ -39,6 +39,7 @@ def messages():
         ("--psf-fwhm is '--x'. Use --threshold-z 3.1.", "`psf_fwhm` is '--x'. Use threshold_z=3.1."),
         ("such as --contrast move=motor-baseline.", 'such as contrasts="move=motor-baseline".'),
         ("--f-contrasts needs --contrasts FILE.con.", "`f_contrast_file` needs contrast_file=FILE.con."),
+        ("or stpeb ppm DIR --contrast go --gamma SIZE.", 'or stpeb.ppm(result, contrast="go", gamma=SIZE).'),
         ("a--b.nii in /data/--mask/x and --old/scan.nii", "a--b.nii in /data/--mask/x and --old/scan.nii"),
     ],
 )

@@ -18,12 +18,25 @@ from stpeb.spelling import as_options
 _LISTED_CLUSTERS = 20
 
 
+def _sign_line(name: str, signs: dict[str, Any]) -> str:
+    from stpeb.report import text
+
+    if not (signs["positive"] or signs["negative"]):
+        return f"{name}: no voxel has a sure sign, with at most {signs['level']:.0%} of signs expected to be wrong."
+    return (
+        f"{name}: the effect is surely positive in {counted(signs['positive'], 'voxel')} and surely negative in "
+        f"{signs['negative']:,}; {text.wrong_share(signs['expected_wrong_share'])} of these signs are expected to be "
+        "wrong."
+    )
+
+
 def _contrast_lines(name: str, contrast: dict[str, Any], result: "stpeb.Result", table: bool) -> Iterator[str]:
     if "peak" not in contrast:
         yield f"{name}: the F test finds {counted(contrast['fdr']['voxels'], 'voxel')} at a false discovery rate of 5%."
         return
     from stpeb.io.opening import open_image
     from stpeb.report import text
+    from stpeb.workflows.result import table_columns
 
     peak, units = contrast["peak"], result.summary["units"]
     place = text.place(peak["position_mm"], min(open_image(result.mask, "mask", []).space.voxel_mm))
@@ -37,12 +50,14 @@ def _contrast_lines(name: str, contrast: dict[str, Any], result: "stpeb.Result",
         f"{contrast['probability']:g}{caution}. The most probable is at ({place}) mm: "
         f"{peak['postmean']:.3g} +/- {peak['postsd']:.2g} ({units})."
     )
+    if "signs" in contrast:
+        yield _sign_line(name, contrast["signs"])
     if table and (rows := contrast["clusters"]):
-        yield "".join(f"{column:>12}" for column in rows[0])
-        yield from (
-            "".join(f" {value:>11}" if isinstance(value, str) else f"{value:>12.5g}" for value in row.values())
-            for row in rows[:_LISTED_CLUSTERS]
-        )
+        columns = table_columns(result, name)
+        yield "".join(f"{column:>12}" for column in columns)
+        for row in rows[:_LISTED_CLUSTERS]:
+            values = [row[column] for column in columns]
+            yield "".join(f" {value:>11}" if isinstance(value, str) else f"{value:>12.5g}" for value in values)
         if len(rows) > _LISTED_CLUSTERS:
             yield f"... and {len(rows) - _LISTED_CLUSTERS} more in contrast-{name}_clusters.tsv"
 

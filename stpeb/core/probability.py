@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 KNOWN_DOF = 1e6  # stands for a variance that is known
+_LEAST_LOG_CHANCE = -5e11  # stands for no chance at all; the log odds of `exceedance` stop there too
 
 
 def exceedance(mean: np.ndarray, sd: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray]:
@@ -77,6 +78,29 @@ def expected_false_share(ppm: np.ndarray, threshold: float) -> float:
     """The posterior false discovery rate of the voxels above ``threshold``; never over 1 − ``threshold``."""
     chosen = ppm[ppm > threshold]
     return float(1 - chosen.mean(dtype=float)) if len(chosen) else 0.0
+
+
+def log_wrong_sign(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """log Φ(−|mean| / sd): the natural log of the chance that a normal effect lacks the sign of its mean.
+
+    Where ``sd`` is 0 the effect is known: its sign is right, unless it is 0 and has none.
+    """
+    size = np.abs(np.asarray(mean, float))
+    z = np.divide(size, sd, out=np.where(size > 0, np.inf, -np.inf), where=sd > 0)
+    return special.log_ndtr(-z)
+
+
+def sign_log_p(log_wrong: np.ndarray) -> np.ndarray:
+    """−log₁₀ of each voxel's s-value (Stephens 2017), from the natural logs (voxels,) of the chances of a wrong sign.
+
+    The s-value is the mean of those chances over the voxels that are at least as sure as this one, ties included.
+    """
+    levels, level_of, counts = np.unique(
+        np.maximum(log_wrong, _LEAST_LOG_CHANCE, dtype=float), return_inverse=True, return_counts=True
+    )
+    log_expected_wrong = np.logaddexp.accumulate(levels + np.log(counts))
+    log_s = log_expected_wrong - np.log(counts.cumsum())
+    return -log_s[level_of] / np.log(10)
 
 
 def log_fdr(z: np.ndarray) -> np.ndarray:

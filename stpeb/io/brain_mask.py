@@ -38,11 +38,26 @@ class _Thickness:
         return self.grown(self.shrunk(mask))
 
 
+def _bright_tissue(series: Series, mean: np.ndarray, level: float) -> np.ndarray | None:
+    """None for images without a baseline to tell tissue by, such as contrast images."""
+    bright = mean > _BRIGHT * level
+    if series.negative_share > 0.2 or not bright.any() or np.median(series.spread[bright] / mean[bright]) > 2:
+        return None
+    return bright
+
+
+def rough_brain_size(series: Series) -> int:
+    """About as many voxels as `automatic_mask` would find, without its cost or its notes."""
+    mean = series.run_means.mean(axis=0)
+    bright = _bright_tissue(series, mean, float(np.median(series.global_signal)))
+    return int(np.count_nonzero(series.varying if bright is None else bright))
+
+
 def automatic_mask(series: Series, voxel_mm: Triple, notes: list[str]) -> np.ndarray:
     """The brain in raw scans: bright or dim, but thick and in one piece. Contrast images keep every voxel."""
     mean, level = series.run_means.mean(axis=0), float(np.median(series.global_signal))
-    bright = mean > _BRIGHT * level
-    if series.negative_share > 0.2 or not bright.any() or np.median(series.spread[bright] / mean[bright]) > 2:
+    bright = _bright_tissue(series, mean, level)
+    if bright is None:
         return (mean != 0) | series.varying | ~series.finite
     shapes = _Thickness(voxel_mm)
     # The noise in air varies by more than its own mean does.

@@ -26,7 +26,7 @@ _UNMISTAKABLE = [
     *(f"{FIGURES}/check-{kind}.png" for kind in ("mask", "residuals", "design", "inputs", "coverage", "truth")),
     *(
         f"{FIGURES}/contrast-*_{kind}.png"
-        for kind in ("effect", "glass", "three-way", "uncertainty", "classical", "peaks")
+        for kind in ("effect", "glass", "three-way", "signs", "uncertainty", "classical", "peaks")
     ),
 ]
 MESH = "midthickness"

@@ -14,6 +14,7 @@ from stpeb.report.sheet import Block, Layer, Strip
 from stpeb.report.slices import marked
 
 _LEAST_Z_LIMIT = 4.0  # so that noise alone looks pale
+_LEAST_SIGN_LIMIT = 4.0  # so that signs which are only just sure look dark
 _MASK_COLOUR = "#ff4d4d"
 
 
@@ -76,6 +77,18 @@ def three_way(scene: Scene, found: Findings, units: str) -> list[Block]:
     return [*_strips(scene.overview(found.main_voxels()), Layer(colours), heading), Legend(entries)]
 
 
+def signs(scene: Scene, found: Findings, units: str) -> list[Block]:
+    """The voxels whose sign is sure. The slices are the PPM's, for comparison, unless that has nothing to show."""
+    assert found.signs is not None
+    is_sure = found.signs.is_sure
+    signed = np.sign(found.mean) * found.signs.signlogp
+    label = "signlogp (−log₁₀ of the expected share of wrong signs), with the effect's sign"
+    scale = Scale.of(signed[is_sure], label, COLD_WARM, True, _LEAST_SIGN_LIMIT)
+    peaks = found.main_voxels() if found.increases or found.decreases else found.signs.main_voxels()
+    layer = Layer(scale(signed, np.where(is_sure, 1.0, 0.0)))
+    return [*_strips(scene.overview(peaks), layer), ColourBar(scale)]
+
+
 def _scaled(rows: Rows, values: np.ndarray, scale: Scale) -> list[Block]:
     return [*_strips(rows, Layer(scale(values))), ColourBar(scale)]
 
@@ -126,4 +139,4 @@ def comparison(rows: Rows, estimates: Sequence[Estimate], gamma: float, units: s
     return [*blocks, ColourBar(scale)]
 
 
-KINDS = {"effect": effect, "glass": glass, "three-way": three_way, "uncertainty": uncertainty}
+KINDS = {"effect": effect, "glass": glass, "three-way": three_way, "signs": signs, "uncertainty": uncertainty}

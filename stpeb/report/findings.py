@@ -9,6 +9,7 @@ from scipy import special
 from stpeb.core.magnitude import Magnitude
 from stpeb.core.probability import exceedance, t_exceedance
 from stpeb.geometry.interface import Geometry
+from stpeb.report.signs import Signs
 
 _T_TEST_Z, _F_TEST_Z = 1.96, 1.645  # both are tests at 5%
 
@@ -18,7 +19,7 @@ class Findings:
     """Arrays are (voxels,). ``log_odds`` are those of the PPM, and ``effect`` and ``z`` are classical.
 
     The posterior is normal; or with ``dof`` Student's t; or with ``magnitude`` that of an F contrast's root mean
-    square, which has no ``effect`` and no decreases.
+    square, which has no ``effect`` and no decreases. Only a normal one can have ``signs``.
     """
 
     grid: Geometry
@@ -32,6 +33,7 @@ class Findings:
     effect: np.ndarray | None = None
     dof: np.ndarray | None = None
     magnitude: Magnitude | None = None
+    signs: Signs | None = None
 
     def _log_odds_over(self, mean: np.ndarray, level: float) -> np.ndarray:
         if self.dof is None:

@@ -24,12 +24,13 @@ _STYLE = {"font.size": FONT_PT, "axes.titlesize": FONT_PT, "axes.linewidth": 0.6
 
 
 class Shown(NamedTuple):
-    """One contrast: its classical ``z`` (voxels,) and, if it has a PPM, its findings and its table of ``peaks``."""
+    """One contrast: its classical ``z`` (voxels,) and, if it has a PPM, its findings and its tables of peaks."""
 
     z: np.ndarray
     found: Findings | None = None
     peaks: Sequence[Mapping[str, Any]] = ()
     at_peaks: Sequence[PeakValues] = ()
+    sign_peaks: Sequence[Mapping[str, Any]] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,12 @@ def _templates(sites: str, voxel_mm: float) -> Environment:
     loader = PackageLoader("stpeb.report", "templates")
     templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
     templates.filters |= {"g": text.number, "mm": partial(text.place, voxel_mm=voxel_mm)}
-    templates.filters |= {"chance": text.chance, "share": text.share, "counted": counted}
+    templates.filters |= {
+        "chance": text.chance,
+        "share": text.share,
+        "wrong_share": text.wrong_share,
+        "counted": counted,
+    }
     templates.globals |= {"heading": text.heading, "sites": sites, "count_sites": partial(text.sites, sites)}
     return templates
 
@@ -70,9 +76,13 @@ def _brain_figures(content: Content) -> dict[str, Sequence[Block]]:
         if found is None:
             sheets[f"contrast-{name}_classical"] = figures.classical(scene, z, [int(z.argmax())])
             continue
-        has_glass = scene.is_solid and bool(found.increases or found.decreases)
+        can_draw = {
+            "glass": scene.is_solid and bool(found.increases or found.decreases),
+            "signs": found.signs is not None,
+        }
         for kind, draw in figures.KINDS.items():
-            sheets[f"contrast-{name}_{kind}"] = draw(scene, found, units) if kind != "glass" or has_glass else ()
+            if can_draw.get(kind, True):
+                sheets[f"contrast-{name}_{kind}"] = draw(scene, found, units)
     return {stem: blocks for stem, blocks in sheets.items() if blocks}
 
 

@@ -36,6 +36,11 @@ def share(value: float) -> str:
     return f"{value:.1%}" if 0 < value < 0.1 or 0.99 < value < 1 else f"{value:.0%}"
 
 
+def wrong_share(value: float) -> str:
+    """An expected share of errors, which is 0 only by underflow."""
+    return share(max(value, np.finfo(float).tiny))
+
+
 def chance(probability: float) -> str:
     return "> 0.9999" if probability > 0.9999 else f"{probability:.4f}"
 

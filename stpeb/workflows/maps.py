@@ -5,23 +5,40 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stpeb.core.magnitude import Magnitude
-from stpeb.core.probability import exceedance, expected_false_share, f_to_z, t_exceedance, t_to_z
+from stpeb.core.probability import (
+    exceedance,
+    expected_false_share,
+    f_to_z,
+    log_wrong_sign,
+    sign_log_p,
+    t_exceedance,
+    t_to_z,
+)
 from stpeb.geometry.interface import Geometry
 from stpeb.io.images import Space
+from stpeb.report.signs import Signs
 from stpeb.spatial.results import SpatialFit
 
 CONFIDENT = 0.95
 _INTENTS = {
     **dict.fromkeys(("z", "zlower", "zupper"), "z score"),
-    **dict.fromkeys(("fdrlogp", "clusterlogp", "fwelogp"), "log10 p value"),
+    **dict.fromkeys(("fdrlogp", "clusterlogp", "fwelogp", "signlogp"), "log10 p value"),
     **dict.fromkeys(("effect", "variance", "postmean", "postsd", "ppm", "logodds"), "estimate"),
 }
 MAGNITUDE_STATS = ("rmscentre", "rmsspread", "rmsdof")  # the fields of a `Magnitude`
 CLUSTER_COLUMNS = ("cluster", "voxels", "volume_mm3", "x_mm", "y_mm", "z_mm", "postmean", "postsd", "probability")
 
 
-def cluster_columns(on_surface: bool, labelled: bool) -> tuple[str, ...]:
-    return (*CLUSTER_COLUMNS[:2], *("structure", "area_mm2") * on_surface, *CLUSTER_COLUMNS[2:], *("label",) * labelled)
+def cluster_columns(on_surface: bool, labelled: bool, has_signs: bool) -> tuple[str, ...]:
+    """Programs read these by position, so a new column goes last."""
+    columns = list(CLUSTER_COLUMNS)
+    if on_surface:
+        columns[2:2] = ["structure", "area_mm2"]
+    if labelled:
+        columns.append("label")
+    if has_signs:
+        columns.append("signlogp")
+    return tuple(columns)
 
 
 def classical_maps(effect: np.ndarray, variance: np.ndarray, dof: float | np.ndarray) -> dict[str, np.ndarray]:
@@ -43,12 +60,36 @@ class Posterior(NamedTuple):
 
 
 def threshold(
-    mean: np.ndarray, sd: np.ndarray, gamma: float, grid: Geometry, space: Space, dof: np.ndarray | None = None
+    mean: np.ndarray,
+    sd: np.ndarray,
+    gamma: float,
+    grid: Geometry,
+    space: Space,
+    dof: np.ndarray | None = None,
+    signlogp: np.ndarray | None = None,
 ) -> Posterior:
-    """The PPM of a normal posterior or, with ``dof``, of Student's t with the scale ``sd``."""
-    ppm, log_odds = exceedance(mean, sd, gamma) if dof is None else t_exceedance(mean, sd, dof, gamma)
+    """The PPM of a normal posterior or, with ``dof``, of Student's t with the scale ``sd``.
+
+    A sign map does not depend on γ. If there is one, it joins the maps, the tables and the summary.
+    """
+
+    def exceeds(centre: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+        return exceedance(centre, sd, level) if dof is None else t_exceedance(centre, sd, dof, level)
+
+    ppm, log_odds = exceeds(mean, gamma)
+    chance_of_decrease, _ = exceeds(-mean, abs(gamma))
     maps = {"postmean": mean, "postsd": sd, "ppm": ppm, "logodds": log_odds}
-    return _summarised(maps, "normal" if dof is None else "t", gamma, grid, space)
+    counts: dict[str, Any] = {"decreases_above_0.95": int((chance_of_decrease > CONFIDENT).sum())}
+    if signlogp is not None:
+        maps["signlogp"] = signlogp
+        counts["signs"] = Signs(grid, _as_stored(mean), _as_stored(signlogp)).summary()
+    posterior = _summarised(maps, "normal" if dof is None else "t", gamma, grid, space)
+    return Posterior(maps, counts | posterior.summary)
+
+
+def _as_stored(values: np.ndarray) -> np.ndarray:
+    """Rounded as in an image, so that counts agree with the files."""
+    return values.astype(np.float32).astype(float)
 
 
 def threshold_magnitude(magnitude: Magnitude, gamma: float, grid: Geometry, space: Space) -> Posterior:
@@ -87,7 +128,10 @@ def tabulate(
         x, y, z = position_mm(peak, grid, space).round(3)
         row = {"cluster": number, "voxels": len(voxels), **space.measure(grid.indices[voxels])}
         row |= {"x_mm": x, "y_mm": y, "z_mm": z, "postmean": maps["postmean"][peak], "postsd": maps["postsd"][peak]}
-        rows.append(row | {"probability": maps["ppm"][peak]})
+        row["probability"] = maps["ppm"][peak]
+        if "signlogp" in maps:
+            row["signlogp"] = maps["signlogp"][peak]
+        rows.append(row)
     shown = maps["ppm"][np.concatenate([np.empty(0, int), *found])]
     return {
         "probability": probability,
@@ -101,7 +145,9 @@ def tabulate(
 def posterior_maps(fit: SpatialFit, gamma: float | None, grid: Geometry, space: Space) -> Posterior:
     """The posterior's maps and their summary. γ defaults to the root mean square of the prior sd."""
     prior_sd = float(np.sqrt(fit.prior_variance.mean()))
-    maps, summary = threshold(fit.mean, np.sqrt(fit.variance), prior_sd if gamma is None else gamma, grid, space)
+    sd = np.sqrt(fit.variance)
+    signlogp = sign_log_p(log_wrong_sign(fit.mean, sd))
+    maps, summary = threshold(fit.mean, sd, prior_sd if gamma is None else gamma, grid, space, signlogp=signlogp)
     return Posterior(maps, {"prior_sd": prior_sd, **fit.summary, **summary})
 
 

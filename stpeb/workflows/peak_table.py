@@ -1,5 +1,6 @@
-"""The table of a contrast's increases and decreases, with the peaks inside each cluster."""
+"""The tables of a contrast's increases and decreases, and of its sure signs, with the peaks inside each cluster."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,16 @@ from scipy import special
 from stpeb.io.surfaces import SurfaceSpace
 from stpeb.report.findings import Findings
 from stpeb.workflows.display import Labels
-from stpeb.workflows.maps import cluster_columns
+from stpeb.workflows.result import Result, table_columns
 from stpeb.workflows.scenes import Opened
 
 _PEAKS_A_CLUSTER = 4
+_CLUSTERS_A_SIGN = 3  # enough to show where the sure signs peak, in a table that fits under their picture
 _APART_MM, _APART_VOXELS = 8.0, 4.0  # whichever is less, so that a mouse's clusters have peaks too
 
 
-def peak_columns(opened: Opened) -> tuple[str, ...]:
-    cluster, *rest = cluster_columns(isinstance(opened.space, SurfaceSpace), "atlas" in opened.result.images)
+def peak_columns(result: Result, contrast: str) -> tuple[str, ...]:
+    cluster, *rest = table_columns(result, contrast)
     return ("direction", cluster, "peak", *rest)
 
 
@@ -46,21 +48,57 @@ def _apart(opened: Opened, candidates: np.ndarray) -> list[int]:
     return peaks
 
 
+def _peaks(
+    opened: Opened, clusters: Sequence[np.ndarray], sureness: np.ndarray, labels: Labels | None
+) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Each peak's voxel, and what a table says of its cluster and its place. A cluster's peak 1 is its surest voxel."""
+    members = np.zeros(len(sureness), bool)
+    for voxels in clusters:
+        members[voxels] = True
+    is_maximum = _local_maxima(opened, members, sureness)
+    for number, voxels in enumerate(clusters, 1):
+        size = {"voxels": len(voxels), **opened.space.measure(opened.grid.indices[voxels])}
+        maxima = voxels[is_maximum[voxels]]
+        for rank, voxel in enumerate(_apart(opened, maxima[np.argsort(-sureness[maxima], kind="stable")]), 1):
+            x, y, z = opened.positions_mm[voxel].round(3).tolist()
+            row = {"cluster": number, "peak": rank, **size, "x_mm": x, "y_mm": y, "z_mm": z}
+            if labels is not None:
+                row["label"] = labels.at([x, y, z])
+            yield voxel, row
+
+
+def _labels(opened: Opened) -> Labels | None:
+    return Labels(opened.result) if "atlas" in opened.result.images else None
+
+
+def _posterior_at(found: Findings, voxel: int) -> dict[str, float]:
+    values = {"postmean": found.mean[voxel], "postsd": found.sd[voxel]}
+    if found.signs is not None:
+        values["signlogp"] = found.signs.signlogp[voxel]
+    return values
+
+
 def peak_rows(opened: Opened, found: Findings) -> list[dict[str, Any]]:
-    """Increases first, and clusters by size. A cluster's peak 1 is its most probable voxel."""
-    labels, rows = Labels(opened.result) if "atlas" in opened.result.images else None, []
-    for direction, clusters, members, log_odds in (
-        ("increase", found.increases, found.is_increase, found.log_odds),
-        ("decrease", found.decreases, found.is_decrease, found.log_odds_below),
+    """Of the PPM: increases first, and clusters by size."""
+    labels = _labels(opened)
+    rows = []
+    for direction, clusters, log_odds in (
+        ("increase", found.increases, found.log_odds),
+        ("decrease", found.decreases, found.log_odds_below),
     ):
-        is_maximum = _local_maxima(opened, members, log_odds)
-        for number, voxels in enumerate(clusters, 1):
-            size = {"voxels": len(voxels), **opened.space.measure(opened.grid.indices[voxels])}
-            maxima = voxels[is_maximum[voxels]]
-            for rank, voxel in enumerate(_apart(opened, maxima[np.argsort(-log_odds[maxima], kind="stable")]), 1):
-                x, y, z = opened.positions_mm[voxel].round(3).tolist()
-                row = {"direction": direction, "cluster": number, "peak": rank, **size, "x_mm": x, "y_mm": y, "z_mm": z}
-                row |= {"postmean": found.mean[voxel], "postsd": found.sd[voxel]}
-                row |= {"probability": special.expit(log_odds[voxel])}
-                rows.append(row | ({} if labels is None else {"label": labels.at([x, y, z])}))
+        for voxel, row in _peaks(opened, clusters, log_odds, labels):
+            probability = special.expit(log_odds[voxel])
+            rows.append({"direction": direction, **row, **_posterior_at(found, voxel), "probability": probability})
+    return rows
+
+
+def sign_peak_rows(opened: Opened, found: Findings) -> list[dict[str, Any]]:
+    """Of the sign map, if there is one: its largest positive clusters, and then its largest negative ones."""
+    if found.signs is None:
+        return []
+    labels = _labels(opened)
+    rows = []
+    for sign, clusters in (("positive", found.signs.positive_clusters), ("negative", found.signs.negative_clusters)):
+        for voxel, row in _peaks(opened, clusters[:_CLUSTERS_A_SIGN], found.signs.signlogp, labels):
+            rows.append({"sign": sign, **row, **_posterior_at(found, voxel)})
     return rows

@@ -16,7 +16,7 @@ from stpeb.report.sheet import Block, Sheet
 from stpeb.report.slices import marked
 from stpeb.spelling import in_callers_words
 from stpeb.workflows import options
-from stpeb.workflows.peak_table import peak_rows
+from stpeb.workflows.peak_table import peak_rows, sign_peak_rows
 from stpeb.workflows.result import Result
 from stpeb.workflows.scenes import Opened
 
@@ -40,7 +40,7 @@ def _shown(opened: Opened, name: str) -> Shown:
     if "ppm" not in opened.result.maps[name]:
         return Shown(opened.values(opened.result.maps[name]["z"]))
     found = opened.findings(name)
-    return Shown(found.z, found, peak_rows(opened, found), _at_peaks(opened, name))
+    return Shown(found.z, found, peak_rows(opened, found), _at_peaks(opened, name), sign_peak_rows(opened, found))
 
 
 def _group_maps(opened: Opened) -> dict[str, np.ndarray]:
@@ -99,12 +99,18 @@ def notebook_view(result: Result) -> str:
 
 
 def figure_of(result: Result, name: str, kind: str, figure: Figure | None) -> Figure:
-    draw, opened = figures.KINDS[options.choice("kind", kind, figures.KINDS)], Opened(result)
+    kind = options.choice("kind", kind, figures.KINDS)
+    opened = Opened(result)
     scene = opened.scene()
     if kind == "glass" and not scene.is_solid:
         raise InputError("A glass brain needs a volume of four slices or more. Choose another kind.")
+    if kind == "signs" and "signlogp" not in result.maps[name]:
+        raise InputError(
+            f"'{name}' has no sign map, which needs a t contrast and a prior that is not flat. Choose another kind; "
+            "or, for a result of an earlier release, let ppm add the map."
+        )
     if "ppm" in result.maps[name]:
-        blocks = draw(scene, opened.findings(name), result.summary["units"])
+        blocks = figures.KINDS[kind](scene, opened.findings(name), result.summary["units"])
     elif kind == "effect":
         z = opened.values(result.maps[name]["z"])
         blocks = figures.classical(scene, z, [int(z.argmax())])

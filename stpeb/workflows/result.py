@@ -81,8 +81,8 @@ class Result:
         """
         import pandas as pd
 
-        about = self.summary["contrasts"][self._named(contrast, needing="ppm")]
-        return pd.DataFrame(about["clusters"], columns=list(self._cluster_columns))
+        name = self._named(contrast, needing="ppm")
+        return pd.DataFrame(self.summary["contrasts"][name]["clusters"], columns=list(table_columns(self, name)))
 
     @public
     def peaks(self, contrast: str | None = None) -> "pd.DataFrame":
@@ -101,8 +101,8 @@ class Result:
         from stpeb.workflows.scenes import Opened
 
         opened = Opened(self)
-        rows = peak_rows(opened, opened.findings(self._named(contrast, needing="ppm")))
-        return pd.DataFrame(rows, columns=list(peak_columns(opened)))
+        name = self._named(contrast, needing="ppm")
+        return pd.DataFrame(peak_rows(opened, opened.findings(name)), columns=list(peak_columns(self, name)))
 
     @public
     def plot(
@@ -122,7 +122,7 @@ class Result:
         kind
             ``effect``: the effect on the anatomy, fading with its probability, with the clusters outlined.
             ``glass``: the clusters in a glass brain. ``three-way``: what is activated, deactivated, or smaller than γ.
-            ``uncertainty``: the posterior sd, and the classical z.
+            ``signs``: where the effect's sign is sure, whatever γ. ``uncertainty``: the posterior sd, and classical z.
         background
             Other anatomy than the result's: an image, ``"mni"``, or ``"mean"`` for the mean scan.
         figure
@@ -148,10 +148,6 @@ class Result:
             )
         cause = "has several contrasts" if contrast is None else f"has no contrast {contrast!r}"
         raise UnknownContrastError(f"The result {cause}. Give `contrast` one of: {', '.join(usable)}.")
-
-    @property
-    def _cluster_columns(self) -> tuple[str, ...]:
-        return cluster_columns(not isinstance(self.mask, nib.Nifti1Image), labelled="atlas" in self.images)
 
     def __repr__(self) -> str:
         return f"<stpeb.Result: {', '.join(self.maps)}; {self.summary['voxels']['analysed']:,} voxels>"
@@ -180,6 +176,15 @@ class Result:
 
         write_result(self, Path(out), report, overwrite, prefix)
         return Path(out)
+
+
+def table_columns(result: Result, contrast: str) -> tuple[str, ...]:
+    """Of a contrast's table of clusters."""
+    return cluster_columns(
+        on_surface=not isinstance(result.mask, nib.Nifti1Image),
+        labelled="atlas" in result.images,
+        has_signs="signlogp" in result.maps[contrast],
+    )
 
 
 def each_file(image: Any) -> list[Any]:

@@ -3,11 +3,16 @@
 import os
 from dataclasses import replace
 
+import numpy as np
+
+from stpeb.core.probability import log_wrong_sign, sign_log_p
 from stpeb.errors import InputError, public
 from stpeb.io.images import ImageLike
 from stpeb.io.opening import open_image
+from stpeb.report.findings import Findings
 from stpeb.spelling import spelled
 from stpeb.workflows import options
+from stpeb.workflows.default_gamma import drop_stale_advice
 from stpeb.workflows.display import Display
 from stpeb.workflows.f_posterior import TOO_NOISY, check_low_probabilities
 from stpeb.workflows.maps import CONFIDENT, as_images, tabulate, threshold, threshold_magnitude
@@ -32,6 +37,8 @@ def ppm(
     quiet: bool = False,
 ) -> Result:
     """A new PPM and cluster table for one contrast of a result, or of its folder, without refitting.
+
+    The sign map depends on none of these options, and stays as it is.
 
     Parameters
     ----------
@@ -70,15 +77,25 @@ def ppm(
         return running.finish(display.applied_to(result), notes + display.notes)
 
 
+def _sign_map(found: Findings) -> np.ndarray | None:
+    """Of a t contrast. Folders of earlier releases have none, but their posterior under any prior is normal."""
+    if found.signs is not None:
+        return found.signs.signlogp
+    if found.dof is not None:  # a flat prior
+        return None
+    return sign_log_p(log_wrong_sign(found.mean, found.sd))
+
+
 def _thresholded(
     stored: Result, name: str, gamma: float | None, probability: float, least: int, notes: list[str]
 ) -> Result:
     """A result with that contrast alone."""
     opened, contrast = Opened(stored), stored.summary["contrasts"][name]
     grid, space, found = opened.grid, opened.space, opened.findings(name)
+    is_gamma_given = gamma is not None
     gamma = found.gamma if gamma is None else gamma
     if found.magnitude is None:
-        maps, about = threshold(found.mean, found.sd, gamma, grid, space, found.dof)
+        maps, about = threshold(found.mean, found.sd, gamma, grid, space, found.dof, _sign_map(found))
     elif gamma > 0:
         maps, about = threshold_magnitude(found.magnitude, gamma, grid, space)
         check_low_probabilities(maps, name, gamma, notes)
@@ -91,5 +108,6 @@ def _thresholded(
     summary = {key: value for key, value in stored.summary.items() if key != "simulation"}
     summary = plain(summary | {"options": summary["options"] | {"gamma": gamma}, "contrasts": {name: contrast}})
     drop_notes(summary, [TOO_NOISY])
+    drop_stale_advice(summary, stored.maps.keys() - {name}, is_gamma_given)
     add_notes(summary, notes)
     return replace(stored, maps={name: {**stored.maps[name], **as_images(maps, grid, space)}}, summary=summary)

@@ -12,6 +12,7 @@ from stpeb.io.opening import open_image
 from stpeb.io.surfaces import SurfaceSpace
 from stpeb.io.template import mni_template
 from stpeb.report.findings import Findings
+from stpeb.report.signs import Signs
 from stpeb.workflows.display import is_result_in_mni
 from stpeb.workflows.maps import CONFIDENT, MAGNITUDE_STATS
 from stpeb.workflows.result import Result, opened_mask
@@ -40,18 +41,20 @@ class Opened:
         """Of a contrast that has a PPM."""
         maps, about = self.result.maps[name], self.result.summary["contrasts"][name]
         is_rms = about["posterior"] == "rms"
+        mean = self.values(maps["postmean"])
         return Findings(
             self.grid,
             about["gamma"],
             about.get("probability", CONFIDENT),
             about.get("min_voxels", 1),
-            mean=self.values(maps["postmean"]),
+            mean=mean,
             sd=self.values(maps["postsd"]),
             log_odds=self.values(maps["logodds"]),
             z=self.values(maps["z"]),
             effect=None if is_rms else self.values(maps["effect"]),
             dof=self.values(maps["dof"]) if about["posterior"] == "t" else None,
             magnitude=Magnitude(*(self.values(maps[stat]) for stat in MAGNITUDE_STATS)) if is_rms else None,
+            signs=Signs(self.grid, mean, self.values(maps["signlogp"])) if "signlogp" in maps else None,
         )
 
     def scene(self) -> "Scene":

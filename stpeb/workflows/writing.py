@@ -3,7 +3,7 @@
 import csv
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from copy import copy
@@ -17,7 +17,7 @@ from stpeb.io.compression import save_image
 from stpeb.io.folders import FIGURES, MESH, SIDES, SUMMARY, file_names, map_stem, path_of, staged
 from stpeb.io.meshes import Hemispheres
 from stpeb.workflows.peak_table import peak_columns, peak_rows
-from stpeb.workflows.result import Result, each_file
+from stpeb.workflows.result import Result, each_file, table_columns
 from stpeb.workflows.scenes import Opened
 
 
@@ -72,13 +72,17 @@ def _write_tables(opened: Opened, folder: Path, prefix: str) -> list[str]:
     for name, contrast in result.summary["contrasts"].items():
         if "clusters" in contrast:
             peaks = peak_rows(opened, opened.findings(name))
-            tables[f"contrast-{name}_clusters.tsv"] = result._cluster_columns, map(dict.values, contrast["clusters"])
-            tables[f"contrast-{name}_peaks.tsv"] = peak_columns(opened), map(dict.values, peaks)
+            tables[f"contrast-{name}_clusters.tsv"] = _table(table_columns(result, name), contrast["clusters"])
+            tables[f"contrast-{name}_peaks.tsv"] = _table(peak_columns(result, name), peaks)
     for name, (header, rows) in tables.items():
         with (folder / (prefix + name)).open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, delimiter="\t", lineterminator="\n")
             writer.writerows(map(_cell, row) for row in (header, *rows))
     return list(tables)
+
+
+def _table(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> tuple[Sequence[str], list[list[Any]]]:
+    return columns, [[row[column] for column in columns] for row in rows]
 
 
 def _cell(value: float | str) -> str:

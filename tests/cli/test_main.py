@@ -14,7 +14,7 @@ from stpeb.cli.parser import build_parser
 from stpeb.workflows import spatial_stage
 
 FIT = "fit pet.nii.gz --design scans.tsv --contrast go=task-rest --out out"
-STATS = ["effect", "variance", "t", "z", "postmean", "postsd", "ppm", "logodds"]
+STATS = ["effect", "variance", "t", "z", "postmean", "postsd", "ppm", "logodds", "signlogp"]
 
 
 def test_a_console_without_accents(study, monkeypatch):
@@ -96,7 +96,7 @@ def test_bad_input_exits_2_with_one_line_before_the_spatial_fit(study, capsys, m
 
 
 def test_a_result_is_not_overwritten_unasked(study, capsys):
-    command = f"{FIT} --no-report --quiet".split()
+    command = f"{FIT} --gamma 1 --no-report --quiet".split()
     assert main(command) == 0
     assert capsys.readouterr() == ("", "")
     first = Path("out/fit.json").read_bytes()

@@ -119,7 +119,7 @@ def test_each_picture_of_the_report_is_a_file_for_print(study):
 
 def test_plot_gives_a_figure_that_saves_and_shows_itself(rng):
     result = two_sided(rng)
-    for kind in ("effect", "glass", "three-way", "uncertainty"):
+    for kind in ("effect", "glass", "three-way", "signs", "uncertainty"):
         figure = result.plot("mean", kind)
         assert isinstance(figure, Figure)
         figure.savefig(buffer := io.BytesIO(), format="pdf")

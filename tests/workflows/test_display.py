@@ -178,7 +178,7 @@ def test_bad_files_are_refused_before_the_scans_are_read(study, monkeypatch, key
 def test_a_table_that_may_count_from_0_is_warned_of_until_another_atlas_is_given(study):
     Path("brain.tsv").write_text("index\tname\n0\tFrontal\n1\tParietal\n")
     with pytest.warns(UserWarning, match="brain.tsv calls 0 'Frontal'"):
-        result = stpeb.fit(**study, atlas="brain.nii.gz")
+        result = stpeb.fit(**study, gamma=1, atlas="brain.nii.gz")
     assert len(result.summary["warnings"]) == 1
     Path("brain.tsv").write_text("index\tname\n0\tBackground\n1\tParietal\n")
     assert not stpeb.ppm(result, atlas="brain.nii.gz").summary["warnings"]

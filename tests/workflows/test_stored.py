@@ -95,6 +95,9 @@ def test_every_released_result_format_opens(folder, tmp_path):
     expected = stats.t.sf(0.25, dof, values(stored, "postmean")[inside], values(stored, "postsd")[inside])
     np.testing.assert_allclose(values(result, "ppm")[inside], expected, atol=1e-5)
     added = {"report.html", "figures", "contrast-go_peaks.tsv"}
+    if about["posterior"] == "normal":
+        means = folder.glob("*_stat-postmean_*")
+        added |= {path.name.replace("postmean", "signlogp") for path in means}
     assert {path.name for path in (tmp_path / "new").iterdir()} == added | {path.name for path in folder.iterdir()}
 
 

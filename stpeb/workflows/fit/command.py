@@ -11,6 +11,7 @@ from stpeb.io.images import ImageLike
 from stpeb.io.masks import read_regions
 from stpeb.temporal.serial import autocorrelation
 from stpeb.workflows import options, spatial_stage
+from stpeb.workflows.default_gamma import advise_on_default_gamma
 from stpeb.workflows.display import Display
 from stpeb.workflows.effects import Effect, Effects
 from stpeb.workflows.fit.design_options import DesignOptions
@@ -270,6 +271,7 @@ def fit(
             else:
                 fits, shared = spatial_stage.fit_local(runtime, effects, settings, gamma, study.notes, request)
         result = _result(study, reading, effects, fits, {"options": recorded, **shared})
+        advise_on_default_gamma(result.summary, study.notes)
         result = display.applied_to(result)
         return running.finish(result, study.notes + hints)
 
@@ -351,7 +353,7 @@ def _result(
         units=UNITS[study.scale],
         scans=len(design.matrix),
         dof=classical.dof,
-        voxels={"analysed": grid.size, "masked_out": reading.excluded},
+        voxels={"analysed": grid.size, "in_data": reading.voxels_in_data, "masked_out": reading.excluded},
         regressor_divisor=experiment.divisor,
         unit_duration_s=experiment.unit_duration_s,
         regressors=regressors,

@@ -13,7 +13,7 @@ from stpeb.core.decomposition import Decomposition
 from stpeb.design.matrix import Design
 from stpeb.errors import InputError, counted, warn
 from stpeb.geometry.interface import Geometry
-from stpeb.io.brain_mask import automatic_mask
+from stpeb.io.brain_mask import automatic_mask, rough_brain_size
 from stpeb.io.images import ImageLike
 from stpeb.io.imported.model import ImportedModel
 from stpeb.io.masks import read_grey_matter, read_mask, require_mni_name
@@ -44,7 +44,10 @@ _NOISELESS = 1e-6  # residual sd over the voxel's largest value, at which only r
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """The classical fit, the voxels it covers, and the count of those left out by cause."""
+    """The classical fit, the voxels it covers, and the count of those left out by cause.
+
+    ``voxels_in_data`` is about how many there would be without a user's mask.
+    """
 
     grid: Geometry
     classical: ClassicalFit
@@ -52,6 +55,7 @@ class Reading:
     background: np.ndarray
     abnormal_scans: list[dict]
     responses: FittedResponses
+    voxels_in_data: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +197,7 @@ class Study:
         checks.check_independence(fit, self.design, self.sources, self.notes)
         if self.scale != "proportional" and "global" not in self.experiment.covariates:
             checks.check_uptake(series.global_signal, self.design, self.notes)
-        return Reading(grid, fit, excluded, background, abnormal, responses)
+        return Reading(grid, fit, excluded, background, abnormal, responses, self._voxels_in_data(series, grid.size))
 
     def _automatic_mask(self, series: Series) -> np.ndarray:
         if not isinstance(self.space, SurfaceSpace):
@@ -202,6 +206,12 @@ class Study:
         if empty := int((~has_data).sum()):
             self.notes.append(f"Vertices with only zeros or NaN, as on a medial wall, were left out: {empty:,}.")
         return has_data
+
+    def _voxels_in_data(self, series: Series, analysed: int) -> int:
+        if self.mask is None:
+            return analysed
+        found = int(series.varying.sum()) if isinstance(self.space, SurfaceSpace) else rough_brain_size(series)
+        return max(found, analysed)
 
     def _names(self) -> list[tuple[str, int | None]]:
         return checks.scan_names(self.sources, self.design, self.experiment.dropped)

@@ -166,7 +166,12 @@ class GroupAnalysis:
             subjects=design.subjects.max() + 1,
             dof=design.dof,
             variance_groups=design.group_sizes(),
-            voxels={"analysed": self._grid.size, "masked_out": {"too few inputs": self._lost}, "sampled": sampled},
+            voxels={
+                "analysed": self._grid.size,
+                "in_data": max(cohort.widest_extent, self._grid.size),
+                "masked_out": {"too few inputs": self._lost},
+                "sampled": sampled,
+            },
             residuals=residual_checks(self._estimates.checked, basis),
             options=recorded | chosen,
             **posterior.summary,

@@ -33,7 +33,8 @@ _INPUTS_A_PIECE = 3
 class Cohort:
     """Inputs that have been checked against each other.
 
-    ``names``, ``files`` and ``pairing`` have one entry an input. Once they are read, so has ``divisors``.
+    ``names``, ``files`` and ``pairing`` have one entry an input. Once they are read, so has ``divisors``; and
+    ``widest_extent`` is the most voxels that any covers, inside the mask or not.
     """
 
     def __init__(
@@ -159,6 +160,7 @@ class Cohort:
             if (first := seen.setdefault(sample, name)) != name:
                 warn(f"{name} holds the same values as {first}, and counts as independent data.", self.notes)
         self.scales = np.array(scales)
+        self.widest_extent = max(extent for piece in pieces for extent in piece.extents)
         self.divisors = np.array(self._divisors or np.ones(len(scales))) * (self.scales if rescale else 1)
         if rescale:
             self.units = f"each input's median {'standard error' if self.has_variances else 'absolute effect'}"

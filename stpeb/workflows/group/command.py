@@ -11,6 +11,7 @@ from stpeb.io.images import ImageLike
 from stpeb.io.imported.feat_results import higher_level_model, is_feat
 from stpeb.io.masks import read_grey_matter, require_mni_name
 from stpeb.workflows import options, spatial_stage
+from stpeb.workflows.default_gamma import advise_on_default_gamma
 from stpeb.workflows.display import Display
 from stpeb.workflows.group.analysis import GroupAnalysis
 from stpeb.workflows.group.cohort import Cohort
@@ -193,4 +194,5 @@ def group(
             with running.files(runtime) as files, closing(cohort):
                 analysis = GroupAnalysis(files, cohort, model, chosen, rescale)
             result = analysis.result(wanted, grey, recorded)
+        advise_on_default_gamma(result.summary, cohort.notes)
         return running.finish(display.applied_to(result), cohort.notes)

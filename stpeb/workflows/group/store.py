@@ -20,7 +20,8 @@ LEAST_DOF = 0.5
 class Piece(NamedTuple):
     """Some inputs: a file for each kind of image, the voxels that any covers, and each one's scale and digests.
 
-    ``samples`` stand for the effects as they were given, and ``digests`` for all that was stored.
+    ``samples`` stand for the effects as they were given, and ``digests`` for all that was stored. ``extents`` count
+    the voxels in which each has an effect, inside the mask or not.
     """
 
     scratch: list[Scratch]
@@ -28,6 +29,7 @@ class Piece(NamedTuple):
     scales: list[float]
     samples: list[bytes]
     digests: list[str]
+    extents: list[int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,7 @@ class InputReader:
     def read(self, rows: range, stacks: Sequence[Stack], tick: Callable[[], object]) -> Piece:
         needed_bytes = 4.0 * len(stacks) * len(self.names) * len(self.voxels)
         piece = Piece(
-            [Scratch(needed_bytes, self.folder) for _ in stacks], np.zeros(len(self.voxels), bool), [], [], []
+            [Scratch(needed_bytes, self.folder) for _ in stacks], np.zeros(len(self.voxels), bool), [], [], [], []
         )
         for row, *volumes in zip(rows, *stacks, strict=True):
             effect, *rest = (v.ravel("F")[self.voxels] if v.ndim else np.full(len(self.voxels), v) for v in volumes)
@@ -66,6 +68,7 @@ class InputReader:
                 scratch.append(values)
                 piece.digests.append(hashlib.sha256(values.data).hexdigest())
             piece.covered[present] = True
+            piece.extents.append(int(np.count_nonzero(np.abs(volumes[0]) > 0)))  # NaN is not over 0
             tick()
         return piece
 

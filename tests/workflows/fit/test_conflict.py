@@ -35,5 +35,5 @@ def test_data_from_the_prior_give_no_warning(rng, prior, blur_mm, psf_mm, sd):
     head = gallery.anatomy((16, 16, 10), 3, rng, rounded=False)
     truth = sd * gallery.noise(head.grid, rng, 1, {8: 1}).reshape(head.mask.shape)
     with warnings.catch_warnings(action="error", category=UserWarning):
-        result = fitted(truth, head, rng, blur_mm, prior=prior, psf_fwhm=psf_mm)
+        result = fitted(truth, head, rng, blur_mm, prior=prior, psf_fwhm=psf_mm, gamma=1)
     assert result.summary["contrasts"]["go"]["voxels_against_prior"] == 0

@@ -27,7 +27,7 @@ def change_sidecar(path, **changes):
 def test_intervals_cover_and_the_error_is_below_that_of_equal_weights(rng, tmp_path, steady, fwhm_mm):
     truth = 2 * simulated.blobs(GRID, rng, 4, 14)
     events, share = simulated.write_frames(path := tmp_path / "pet.nii", GRID, truth, rng, steady, fwhm_mm)
-    result = stpeb.fit(path, events=events, contrasts="task", quiet=True)
+    result = stpeb.fit(path, events=events, contrasts="task", gamma=1, quiet=True)
     assert not result.summary["warnings"]
     np.testing.assert_allclose(result.design["task"], share, atol=1e-3)
     variances = 60 / FRAMES_S + steady

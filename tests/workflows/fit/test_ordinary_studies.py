@@ -151,7 +151,7 @@ def test_two_versions_of_one_run_are_warned_of(rng):
     first, other = series(signal(EVENTS), rng), series(signal(EVENTS), rng)
     again = nib.Nifti1Image(first.get_fdata() + rng.standard_normal(first.shape), first.affine, first.header)
     assert "nearly the same noise" in warnings(fit([first, again], [EVENTS] * 2))
-    assert not warnings(fit([first, other], [EVENTS] * 2))
+    assert not warnings(fit([first, other], [EVENTS] * 2, gamma=1))
 
 
 def test_free_text_is_no_silent_regressor(rng):
