@@ -15,7 +15,8 @@ from stpeb.io.images import Space
 from stpeb.io.meshes import Shape
 from stpeb.operators.gaussian import correlated_draw
 from stpeb.spatial.contrast import Contrast
-from stpeb.spatial.setup import NoiseImages, Settings, prepare
+from stpeb.spatial.noise.variance import NoiseImages
+from stpeb.spatial.setup import Settings, prepare
 from stpeb.workflows.simulate import Anatomy, simulate_pet
 
 

@@ -8,12 +8,20 @@ import numpy as np
 from stpeb.core.likelihood import diagonal_score
 from stpeb.core.scoring import fisher_scoring
 
-_MOST_VALUES = 200_000
+MOST_VALUES = 200_000
+
+
+def stacking_weights(predictions: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """The non-negative weights of ``predictions`` (candidates, ...) under which held-out ``squares`` are likeliest."""
+    components = predictions.reshape(len(predictions), -1).astype(float)
+    evaluate = partial(diagonal_score, components=components, squares=squares.ravel())
+    start = np.full(len(components), 1 / len(components))
+    return fisher_scoring(evaluate, start, tolerance=1e-2, name="The pooling of voxel variances").values
 
 
 def stack_variances(
     candidates: Callable[[np.ndarray], np.ndarray], whole: np.ndarray, rests: np.ndarray, held_out: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> np.ndarray:
     """The non-negative mixture of candidate estimates that best predicts held-out mean squares.
 
     The mixture maximises their likelihood, so fresh noise divided by it has unit variance: the penalty
@@ -30,14 +38,11 @@ def stack_variances(
 
     Returns
     -------
-    The mixture for ``whole`` (voxels,) and for each of ``rests`` (folds, voxels).
+    The mixture for ``whole`` (voxels,).
     """
     options = np.stack([candidates(rest) for rest in rests], axis=1)
-    step = -(-held_out.size // _MOST_VALUES)
-    components = options[:, :, ::step].reshape(len(options), -1).astype(float)
-    evaluate = partial(diagonal_score, components=components, squares=held_out[:, ::step].ravel())
-    start = np.full(len(options), 1 / len(options))
-    weights = fisher_scoring(evaluate, start, tolerance=1e-2, name="The pooling of voxel variances").values
+    step = -(-held_out.size // MOST_VALUES)
+    weights = stacking_weights(options[:, :, ::step], held_out[:, ::step])
     pooled, without = weights @ candidates(whole), np.tensordot(weights, options, 1)
     # The weights make up for the bias and the noise of estimates that lack a fold; the whole has less of both.
-    return pooled / np.mean(pooled / without), without
+    return pooled / np.mean(pooled / without)

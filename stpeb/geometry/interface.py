@@ -15,6 +15,7 @@ from stpeb.operators.grid import Triple
 class Average(Protocol):
     """A local mean of arrays (..., voxels). ``mass`` (voxels,) is about how many voxels each mean is over."""
 
+    fwhm_mm: float
     mass: np.ndarray
 
     def __call__(self, values: np.ndarray) -> np.ndarray: ...
@@ -84,10 +85,6 @@ class Geometry(ABC):
     def extents(self) -> np.ndarray:
         """(voxels,): how much each adds to the size of a cluster."""
         return np.ones(self.size)
-
-    def along(self, grey: np.ndarray, fwhm_mm: float) -> Average:
-        """A local mean that keeps to the ``grey`` (voxels,) matter."""
-        return self.local_mean(fwhm_mm)
 
     def overall_fwhm(self, fwhm_mm: Triple) -> float:
         """One width for the axes that are spanned."""

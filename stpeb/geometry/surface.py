@@ -26,7 +26,8 @@ _MAKING_ROOTS = threading.Lock()
 
 
 class _MeshMean:
-    def __init__(self, root: sparse.csr_array, extents: np.ndarray) -> None:
+    def __init__(self, root: sparse.csr_array, extents: np.ndarray, fwhm_mm: float) -> None:
+        self.fwhm_mm = fwhm_mm
         self._root, self._extents = root.astype(np.float32), extents.astype(np.float32)
         self.mass, self._total = self._spread(np.ones(len(extents), np.float32)), self._spread(self._extents)
 
@@ -186,7 +187,7 @@ class Surface(Geometry):
     def local_mean(self, fwhm_mm: float) -> Average:
         """The width is rounded to a power of √2 spacings, as the prior's are, so that there are few roots to make."""
         spacings = 2 ** (round(2 * np.log2(fwhm_mm / self.spacing_mm)) / 2)
-        return _MeshMean(self.root(spacings * self.spacing_mm), self.extents())
+        return _MeshMean(self.root(spacings * self.spacing_mm), self.extents(), spacings * self.spacing_mm)
 
     def __getstate__(self) -> dict:
         """The roots are larger than all the rest, and each worker makes the few that it needs."""

@@ -6,7 +6,6 @@ from stpeb.geometry import clusters
 from stpeb.geometry.interface import Average, Geometry, Pairs
 from stpeb.operators.gaussian import LocalMean, point_spread
 from stpeb.operators.grid import Grid, Triple
-from stpeb.operators.pooling import GraphMean
 
 
 class Volume(Grid, Geometry):
@@ -18,9 +17,6 @@ class Volume(Grid, Geometry):
 
     def local_mean(self, fwhm_mm: float) -> Average:
         return LocalMean(self, fwhm_mm)
-
-    def along(self, grey: np.ndarray, fwhm_mm: float) -> Average:
-        return GraphMean(self, grey, fwhm_mm)
 
     def blur(self, image: np.ndarray, fwhm_mm: Triple) -> np.ndarray:
         if not any(fwhm_mm):

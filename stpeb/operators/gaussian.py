@@ -172,6 +172,7 @@ class LocalMean:
     """
 
     def __init__(self, grid: Grid, fwhm_mm: float) -> None:
+        self.fwhm_mm = fwhm_mm
         mask, widths = grid.mask[grid.box], fwhm_mm / np.array(grid.voxel_mm)
         self._shape, self._inside = mask.shape, np.flatnonzero(mask)
         lags = (np.subtract.outer(np.arange(n), np.arange(n)) for n in mask.shape)

@@ -4,8 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from stpeb.spatial.learning.prior import LEAST_WHITE, Prior, completed, learn_prior, stationary_prior
 from stpeb.spatial.model import WHITE_FLOOR, variance_image
+from stpeb.spatial.priors.adaptive import LEAST_WHITE, adaptive_prior
+from stpeb.spatial.priors.prior import Prior, stationary_prior, window_log_likelihood
 from stpeb.spatial.results import SpatialFit, describe
 from stpeb.spatial.setup import Setup
 from stpeb.spatial.solver.graph import Reduction
@@ -17,7 +18,7 @@ _FIRST_TRIALS = 5  # sizes tried first; the last has twice the modes of the seco
 
 
 class Contrast:
-    """An effect image and its classical variance, both (voxels,). An adaptive prior starts being learned at once.
+    """An effect image and its classical variance, both (voxels,).
 
     The effect may be (rows, voxels), with independent noise of that same variance. The rows then share one prior, and
     every factorisation. They get neither the doubt about λ (Friston 2002 eq. 20) nor the blending of tiles, which
@@ -38,8 +39,7 @@ class Contrast:
         self._setup, self._label, self._shape, self._unit = setup, label, effect.shape, float(np.median(sd))
         self._effect, self._sd = np.atleast_2d(effect) / self._unit, sd / self._unit
         self._identity = setup.runtime.identify((setup.identity, effect, variance, related))
-        if setup.settings.adaptive:
-            self._learned = setup.runtime.meanwhile(partial(learn_prior, setup, self._effect, self._sd, related))
+        self._related = related
 
     def fit(self) -> SpatialFit:
         """The posterior of θ."""
@@ -52,8 +52,7 @@ class Contrast:
         def learn() -> Prior:
             if not setup.settings.adaptive:
                 return stationary_prior(setup, reduction, sd, label)
-            learned = self._learned()
-            return completed(learned, setup, reduction.of(effect - learned.set_aside))
+            return adaptive_prior(setup, effect, sd, self._related, label)
 
         prior = setup.runtime.remember(f"the prior of {label}", self._identity, learn)
         return _posterior(setup, reduction.of(effect - prior.set_aside), prior, sd, self._unit, self._shape, label)
@@ -82,10 +81,14 @@ def _posterior(
     mean = moments.around if blended else moments.mean.T.astype(float)
     conditional = np.maximum(prior_variance - moments.explained, 1e-7 * np.minimum(prior_variance, sd**2))
     kass_steffey = ((moments.slopes @ prior.covariance[np.ix_(used, used)]) * moments.slopes).sum(axis=1)
+    log_likelihood, windows = prior.estimate.score.log_likelihood, prior.summary
+    if setup.settings.adaptive:
+        log_likelihood, windows = window_log_likelihood(setup, reduction, prior)
     summary = {
         **describe(prior.components, prior.estimate, unit**2, prior.standard_errors),
         **prior.summary,
-        "log_evidence": prior.estimate.score.log_likelihood - prior.summary["em_modes"] * np.log(unit * sd).mean(),
+        "em_modes": windows["em_modes"],
+        "log_evidence": log_likelihood - windows["em_modes"] * np.log(unit * sd).mean(),
         "modes": {
             "basis": "local",
             **setup.reducer.tiling.summary(),
@@ -99,9 +102,11 @@ def _posterior(
     def shaped(image: np.ndarray | float) -> np.ndarray:
         return np.broadcast_to(image, (rows, len(sd))).reshape(shape)
 
+    # The moments of a mixture: these fields with the probability `chance`, and otherwise none.
+    variance = prior.chance * (conditional + kass_steffey + prior.doubt + (1 - prior.chance) * mean**2)
     return SpatialFit(
-        unit * shaped(mean + prior.offset),
-        unit**2 * shaped(conditional + kass_steffey + prior.doubt + (1 - prior.chance) * mean**2),
+        unit * shaped(prior.chance * mean + prior.offset),
+        unit**2 * shaped(variance + prior.unseen + np.square(prior.offset_sd)),
         unit**2 * conditional,
         unit**2 * shaped(prior_variance + np.square(prior.offset)),
         summary,
@@ -111,6 +116,7 @@ def _posterior(
         unit * shaped(prior.offset),
         unit * shaped(prior.offset_sd),
         np.sqrt(np.square(prior.relative_sd) + (1 - prior.chance) / max(prior.chance, 1e-3)),
+        prior.chance,
     )
 
 

@@ -16,6 +16,7 @@ class SpatialFit:
     ``conditional_variance`` takes the prior as known; ``variance`` adds what is in doubt about it.
     ``components`` and ``weights`` are the prior and noise that gave it; ``summary`` goes in ``fit.json``.
     They apply to the effect less ``set_aside``, and ``mean`` includes an ``offset`` known to ``offset_sd``.
+    The rest of ``mean`` is the solver's, times the ``chance`` that there is any signal.
     ``relative_sd`` is the sd of the prior's variance over that variance. With several rows, all images but
     ``conditional_variance`` and ``relative_sd`` are (rows, voxels).
     """
@@ -31,6 +32,7 @@ class SpatialFit:
     offset: np.ndarray | float = 0.0
     offset_sd: np.ndarray | float = 0.0
     relative_sd: np.ndarray | float = 0.0
+    chance: float = 1.0
 
 
 def describe(
@@ -38,11 +40,13 @@ def describe(
 ) -> dict[str, Any]:
     """Hyperparameters and standard errors, times ``scale``, and how the EM went.
 
-    With ``errors``, the values are the components' own rather than the estimate's.
+    With ``errors``, the values are the components' own rather than the estimate's. If ``errors`` is empty they are
+    means over the brain, which no likelihood gives an error for.
     """
     values = estimate.values if errors is None else np.array([c.variance for c in components])
     errors = estimate.standard_errors if errors is None else errors
-    rows = zip(components, values * scale, errors * scale, strict=True)
+    scaled_errors = list(errors * scale) or [None] * len(components)
+    rows = zip(components, values * scale, scaled_errors, strict=True)
     return {
         "hyperparameters": [
             {"weight": c.weight, "fwhm_mm": np.round(c.fwhm_mm, 3).tolist(), "variance": h, "standard_error": se}

@@ -10,16 +10,22 @@ import numpy as np
 from stpeb.cluster.runtime import Runtime
 from stpeb.geometry.interface import Geometry
 from stpeb.operators.grid import Triple, triple
-from stpeb.spatial.learning.adaptive import Learner
-from stpeb.spatial.learning.bands import Bands
-from stpeb.spatial.learning.noise import Residuals, fit_correlation, implied_psf
+from stpeb.spatial.bands import Bands
 from stpeb.spatial.model import Components, Weights
+from stpeb.spatial.noise.correlation import fit_correlation, implied_psf
+from stpeb.spatial.noise.energy import BandNoise
+from stpeb.spatial.noise.shared import SharedPatterns
+from stpeb.spatial.noise.variance import NoiseImages, Residuals
 from stpeb.spatial.solver.memory import bytes_needed
 from stpeb.spatial.solver.plan import make_plan, prior_widths, tile_side_mm
 from stpeb.spatial.solver.reducer import Reducer
+from stpeb.spatial.spectra import Spectra
 from stpeb.spatial.tilings.choice import tiling_of
 
-_METHOD = 5  # part of every checkpoint's key: raise it when a stage would now give another outcome
+_METHOD = 6  # part of every checkpoint's key: raise it when a stage would now give another outcome
+_MOST_SCALES = 3  # the states of their variances are summed over, in all combinations
+_BROADEST = 2.5  # times the widest width: real signal is broader still, and would otherwise pass for loud noise
+Scales = tuple[tuple[float, ...], ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,20 +44,15 @@ class Settings:
     tolerance: float = 0.01
     em_tolerance: float = 0.02
     double_precision: bool = False
-    pool_along_grey: bool = True
 
 
-class NoiseImages(NamedTuple):
-    """What the classical fit leaves of the noise.
+class BandModel(NamedTuple):
+    """The noise as the adaptive prior sees it."""
 
-    ``mean_square`` (voxels,) has ``dof`` degrees of freedom. ``residuals`` (images, voxels) are independent draws of
-    the noise, of variance ``level`` × ``mean_square``.
-    """
-
-    mean_square: np.ndarray
-    dof: int
-    residuals: np.ndarray
-    level: np.ndarray
+    bands: Bands
+    spectra: Spectra
+    patterns: SharedPatterns
+    energy: BandNoise
 
 
 class FittedNoise(NamedTuple):
@@ -64,11 +65,12 @@ class FittedNoise(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """Made by `prepare`. Its costly parts are made on first use, so a prior can be learned while the noise is fitted.
+    """Made by `prepare`. Its costly parts are made on first use, so that a checkpoint can spare them.
 
     Attributes
     ----------
-    widths, shapes : the prior's FWHMs in mm, and the images that its G may be
+    scales : the prior's FWHMs in mm, in the sets that share a variance
+    shapes : the images that its G may be
     identity : stands for all of this in the keys of checkpoints
     """
 
@@ -76,12 +78,16 @@ class Setup:
     grid: Geometry
     settings: Settings
     psf_fwhm_mm: Triple
-    widths: tuple[float, ...]
+    scales: Scales
     shapes: Weights
     residuals: Residuals
     identity: str
-    learner: Callable[[], Learner]
+    band_model: Callable[[], BandModel]
     fitted_noise: Callable[[], FittedNoise]
+
+    @property
+    def widths(self) -> tuple[float, ...]:
+        return tuple(width for scale in self.scales for width in scale)
 
     @property
     def reducer(self) -> Reducer:
@@ -106,23 +112,27 @@ def prepare(
 ) -> Setup:
     """``grey`` is a whole image of grey-matter probability. ``label`` is what checkpoints call this noise."""
     # The adaptive prior sets each image's offset aside, because no window is wide enough to see one.
-    residuals = Residuals.standardise(grid, *given, centre=settings.adaptive)
+    residuals = Residuals.standardise(runtime, grid, given, centre=settings.adaptive)
     psf = triple((settings.psf_fwhm_mm or implied_psf(grid, residuals.fwhm_mm)) * (np.array(grid.mask.shape) > 1))
     widths = settings.prior_fwhm_mm or prior_widths(grid, residuals.fwhm_mm, psf)
+    scales = _scales(widths, settings, any(psf))
     shapes = {} if settings.grey_only else {"flat": np.ones(grid.mask.shape)}
     if grey is not None:
         shapes["grey"] = grey.astype(float)
 
     tiling = tiling_of(grid, settings.tile_mm or tile_side_mm(grid, residuals.fwhm_mm), psf)
     plan = make_plan(grid, tiling.voxels, settings.modes, any(psf))
-    sizes = grid.mask.size, len(residuals.images), len(shapes), len(widths)
+    sizes = grid.mask.size, len(residuals.images), len(shapes), sum(map(len, scales))
     runtime.require_memory(bytes_needed(tiling, plan, *sizes, settings.adaptive), "the spatial model")
     identity = runtime.identify((_METHOD, grid, settings, given, grey))
 
     @cache
-    def learner() -> Learner:
-        along = shapes["grey"][grid.mask] if "grey" in shapes and settings.pool_along_grey else None
-        return Learner(Bands(grid, widths, residuals.fwhm_mm, psf, along), widths, residuals.images, residuals.offsets)
+    def band_model() -> BandModel:
+        bands = Bands(grid, [scale[0] for scale in scales], residuals.fwhm_mm, psf)
+        spectra = Spectra.of(grid, bands, scales, psf, fitted_noise().components)
+        patterns = SharedPatterns(runtime, bands, residuals, spectra.finest_dof)
+        cleaned = patterns.cleaning.astype(np.float32) @ residuals.images
+        return BandModel(bands, spectra, patterns, BandNoise.measure(runtime, bands, cleaned, residuals.dof))
 
     @cache
     def fitted_noise() -> FittedNoise:
@@ -135,4 +145,13 @@ def prepare(
         )
         return FittedNoise(reducer, noise, {**summary, "psf_fwhm_mm": list(psf)})
 
-    return Setup(runtime, grid, settings, psf, widths, shapes, residuals, identity, learner, fitted_noise)
+    return Setup(runtime, grid, settings, psf, scales, shapes, residuals, identity, band_model, fitted_noise)
+
+
+def _scales(widths: tuple[float, ...], settings: Settings, is_blurred: bool) -> Scales:
+    if not settings.adaptive:
+        return tuple((width,) for width in widths)
+    # Under a PSF a broader last scale would leave peaks to the finer ones, which the blur hides.
+    if settings.prior_fwhm_mm is None and not is_blurred:
+        return *((width,) for width in widths[:-1]), (widths[-1], _BROADEST * widths[-1])
+    return tuple(tuple(some.tolist()) for some in np.array_split(widths, min(len(widths), _MOST_SCALES)))

@@ -186,7 +186,8 @@ def fit_classical(
     free = 1 - (lenient.basis**2).sum(axis=1)
     bands = np.empty((0, len(free)))
     if whiten.serial and dof >= _LEAST_BAND_DOF:
-        task = model.estimators(np.eye(len(design.names))[columns]) if len(columns) else estimators
+        # The task's band follows the design alone, so that no contrast's maps depend on which others are asked for.
+        task = model.estimators(np.eye(len(design.names))[columns if len(columns) else slice(design.n_task)])
         bands = _bands(design, task, powers_by_scan, free)
     if len(bands):
         sampler = _task_band_sampler(lenient, bands[-1])
@@ -266,5 +267,5 @@ def _band_levels(grid: Geometry, powers: np.ndarray, expected: np.ndarray) -> np
     levels = []
     for power, weight in zip(powers, np.maximum(expected, 1e-300), strict=True):
         rests = (power.sum(axis=0) - power) / (weight.sum() - weight)
-        levels.append(stack_variances(candidates, power.sum(axis=0) / weight.sum(), rests, power / weight)[0])
+        levels.append(stack_variances(candidates, power.sum(axis=0) / weight.sum(), rests, power / weight))
     return np.array(levels)

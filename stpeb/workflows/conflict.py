@@ -5,7 +5,7 @@ from scipy import special
 
 from stpeb.errors import warn
 from stpeb.operators.grid import Triple
-from stpeb.spatial.learning.noise import pool_variance
+from stpeb.spatial.noise.variance import Residuals
 from stpeb.workflows.effects import Effects
 from stpeb.workflows.maps import Posterior, position_mm
 
@@ -19,11 +19,12 @@ class PriorCheck:
     If the prior holds, what it takes is smaller than the noise. So the test is a cautious one.
     """
 
-    def __init__(self, effects: Effects, psf_fwhm_mm: Triple = (0, 0, 0)) -> None:
+    def __init__(self, effects: Effects, residuals: Residuals, psf_fwhm_mm: Triple = (0, 0, 0)) -> None:
         grid = effects.grid
-        pooled, residuals = pool_variance(grid, effects.mean_square, effects.dof, effects.residuals, effects.level)
-        self._effects, self._pooling = effects, 1 if effects.exact_variances else pooled / effects.mean_square
-        self._limit = max(-special.ndtri(_LEVEL / 2 / grid.size), _MARGIN * np.median(np.abs(residuals).max(axis=1)))
+        self._effects = effects
+        self._pooling = 1 if effects.exact_variances else residuals.pooling
+        largest = np.median(np.abs(residuals.images).max(axis=1))
+        self._limit = max(-special.ndtri(_LEVEL / 2 / grid.size), _MARGIN * largest)
         self._psf_fwhm_mm = psf_fwhm_mm
 
     def _blurred(self, values: np.ndarray) -> np.ndarray:

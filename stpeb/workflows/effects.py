@@ -8,7 +8,7 @@ import numpy as np
 from stpeb.design.rows import Turn
 from stpeb.geometry.interface import Geometry
 from stpeb.io.images import Space
-from stpeb.spatial.setup import NoiseImages
+from stpeb.spatial.noise.variance import NoiseImages
 from stpeb.temporal.responses import Responses
 
 

@@ -16,8 +16,8 @@ from stpeb.errors import Alert, InputError, tell
 from stpeb.flame.estimates import Estimates, Flipped, Noise
 from stpeb.io.checkpoints import Checkpoint
 from stpeb.io.folders import FIGURES, SUMMARY, check_destination, claimed, require_unused
-from stpeb.spatial.learning.prior import Prior
 from stpeb.spatial.model import Component
+from stpeb.spatial.priors.prior import Prior
 from stpeb.spatial.results import SpatialFit
 from stpeb.workflows import options
 from stpeb.workflows.result import Result

@@ -1,10 +1,8 @@
 """The spatial model as `fit` and `group` use it: its options, and from effect images to posterior maps."""
 
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -19,6 +17,7 @@ from stpeb.io.surfaces import SurfaceSpace
 from stpeb.operators.grid import triple
 from stpeb.spatial.contrast import Contrast
 from stpeb.spatial.model import NOISE, Component
+from stpeb.spatial.noise.variance import Residuals
 from stpeb.spatial.regions import JointSolver
 from stpeb.spatial.results import SpatialFit, describe
 from stpeb.spatial.setup import Settings, Setup, prepare
@@ -98,19 +97,15 @@ def fit_local(
 ) -> tuple[dict[str, Posterior], dict[str, Any]]:
     """Each contrast's posterior, and the summary of the noise."""
     setup = prepare(runtime, effects.grid, settings, effects.noise, effects.grey, effects.noise_label)
-    # Each t contrast's prior is learned while the noise, or the contrast before it, is being solved.
-    begun = (_begin(setup, effects, own, name) for name, own in effects.contrasts.items() if own.turn is None)
-    waiting = deque(islice(begun, 1))
     solver = joint and JointSolver(setup, runtime.memory_bytes())
-    posteriors, check = {}, None if settings.adaptive else PriorCheck(effects, setup.psf_fwhm_mm)
+    posteriors, check = {}, None if settings.adaptive else PriorCheck(effects, setup.residuals, setup.psf_fwhm_mm)
     for name, effect in effects.contrasts.items():
         if effect.turn is not None:
-            posteriors[name] = f_posterior(effects, name, lambda *rows: _begin(setup, effects, *rows)(), gamma, notes)
+            posteriors[name] = f_posterior(effects, name, partial(_fit_effect, setup, effects), gamma, notes)
             if joint:
                 warn(f"The joint solution is for t contrasts, so the F contrast '{name}' has none.", notes)
             continue
-        waiting.extend(islice(begun, 1))
-        fit = waiting.popleft()()
+        fit = _fit_effect(setup, effects, effect, name)
         posteriors[name] = posterior_maps(fit, gamma, effects.grid, effects.space)
         if check:
             check(name, posteriors[name], notes)
@@ -119,24 +114,18 @@ def fit_local(
     return posteriors, {"noise": setup.summary}
 
 
-def _begin(setup: Setup, effects: Effects, effect: Effect, label: str) -> Callable[[], SpatialFit]:
-    """Start to learn the effect's prior. Calling what is returned finishes the fit."""
+def _fit_effect(setup: Setup, effects: Effects, effect: Effect, label: str) -> SpatialFit:
     variance = effect.variance / setup.residuals.pooling if effects.exact_variances else effect.variance
     if effects.responses is None or effect.misfit is None or not setup.settings.adaptive:
-        return Contrast(setup, effect.image, variance, label).fit
+        return Contrast(setup, effect.image, variance, label).fit()
     # Misfit lies just where the signal does. Taken for noise it would erase that signal, so it only adds doubt.
     misfit = variance * effect.misfit
     noise_sd = np.sqrt((variance - misfit) * setup.residuals.pooling)
     residual_sd = np.sqrt(effects.mean_square * effects.level * setup.residuals.pooling)
     related = effects.responses.apart_from(effect.rows, np.atleast_2d(effect.image) / noise_sd, residual_sd)
-    contrast = Contrast(setup, effect.image, variance - misfit, label, related)
-
-    def finish() -> SpatialFit:
-        fit = contrast.fit()
-        kept = fit.prior_variance / (fit.prior_variance + noise_sd**2)
-        return replace(fit, variance=fit.variance + kept * np.maximum(misfit, 0))
-
-    return finish
+    fit = Contrast(setup, effect.image, variance - misfit, label, related).fit()
+    kept = fit.prior_variance / (fit.prior_variance + noise_sd**2)
+    return replace(fit, variance=fit.variance + kept * np.maximum(misfit, 0))
 
 
 def _add_joint(
@@ -154,7 +143,7 @@ def _add_joint(
     for row, voxels in zip(joint.regions[: len(present)], sets, strict=False):
         row["unshrunk_mean"] = effect[voxels].mean()
         row["unshrunk_se"] = np.sqrt(np.mean(noise[:, voxels].mean(axis=1) ** 2))
-        row["unshrunk_dof"] = len(noise)
+        row["unshrunk_dof"] = min(len(noise), effects.dof)
     peaks = np.argwhere(mask)[[voxels[posterior.maps["logodds"][voxels].argmax()] for voxels in found]]
     positions = effects.space.positions_mm(peaks)
     regions, rest = joint.regions[: len(present)], joint.regions[len(present) :]
@@ -172,10 +161,10 @@ def _add_joint(
 
 
 def fit_voxelwise(
-    effects: Effects, gamma: float | None, estimate_mean: bool, taylor: bool, notes: list[str]
+    runtime: Runtime, effects: Effects, gamma: float | None, estimate_mean: bool, taylor: bool, notes: list[str]
 ) -> dict[str, Posterior]:
     """Friston and Penny (2003), one contrast at a time: the other regressors have flat priors."""
-    posteriors, check = {}, PriorCheck(effects)
+    posteriors, check = {}, PriorCheck(effects, _standardised(runtime, effects))
     fit = partial(_shrunk, dof=effects.dof, estimate_mean=estimate_mean, taylor=taylor)
     for name, effect in effects.contrasts.items():
         if effect.turn is not None:
@@ -184,6 +173,10 @@ def fit_voxelwise(
             posteriors[name] = posterior_maps(fit(effect), gamma, effects.grid, effects.space)
             check(name, posteriors[name], notes)
     return posteriors
+
+
+def _standardised(runtime: Runtime, effects: Effects) -> Residuals:
+    return Residuals.standardise(runtime, effects.grid, effects.noise, centre=False)
 
 
 def _shrunk(effect: Effect, dof: int, estimate_mean: bool, taylor: bool) -> SpatialFit:
@@ -224,7 +217,7 @@ def fit_global(
             "Use a smaller --mask, more --modes, or --basis local.",
             notes,
         )
-    posteriors, check = {}, PriorCheck(effects, psf)
+    posteriors, check = {}, PriorCheck(effects, _standardised(runtime, effects), psf)
     for name, fit in zip(effects.contrasts, fits, strict=True):
         posteriors[name] = posterior_maps(fit, gamma, grid, effects.space)
         check(name, posteriors[name], notes)

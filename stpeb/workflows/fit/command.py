@@ -270,7 +270,7 @@ def fit(
                 warn(f"Regions {listed(lost)} lie outside the mask, and were left out.", study.notes)
             effects, shared = _effects(study, reading), dict[str, Any]()
             if prior == "voxelwise":
-                fits = spatial_stage.fit_voxelwise(effects, gamma, estimate_mean, taylor, study.notes)
+                fits = spatial_stage.fit_voxelwise(runtime, effects, gamma, estimate_mean, taylor, study.notes)
             elif basis == "global":
                 fits = spatial_stage.fit_global(runtime, effects, settings, gamma, study.notes)
             else:

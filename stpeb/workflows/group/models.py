@@ -78,9 +78,7 @@ def build(design: GroupDesign, method: Method, sample: Block, outliers: Outliers
         row[: len(own)] = own
     covariance = _pooled_covariance(design, method, sample, outliers)
     contrasts = {name: design.model.estimators(weights) @ basis for name, weights in design.weights.items()}
-    model = RepeatedMeasures(
-        basis, visits, covariance[visits[:, :, None], visits[:, None]], contrasts, flips, every
-    )
+    model = RepeatedMeasures(basis, visits, covariance[visits[:, :, None], visits[:, None]], contrasts, flips, every)
     for name in contrasts:
         if not model.dof(name):
             raise InputError(
