@@ -86,6 +86,7 @@ class Estimates:
     variance_ratio : the size of the residuals over the size that the model expects of them
     checked : (inputs, some voxels), whitened residuals
     own_noise : for contrasts whose noise is not the model's ``noise``
+    ruled_out : for each contrast, how many voxels were left out where it could not be tested but another could
     """
 
     voxels: np.ndarray
@@ -96,6 +97,7 @@ class Estimates:
     checked: np.ndarray
     flipped: dict[str, Flipped] = field(default_factory=dict)
     own_noise: dict[str, Noise] = field(default_factory=dict)
+    ruled_out: dict[str, int] = field(default_factory=dict)
 
 
 def joined(parts: Sequence[Estimates], order: np.ndarray) -> Estimates:
@@ -125,4 +127,5 @@ def joined(parts: Sequence[Estimates], order: np.ndarray) -> Estimates:
         checked=np.hstack([part.checked for part in parts]),
         flipped={name: join_flipped([part.flipped.pop(name) for part in parts]) for name in list(first.flipped)},
         own_noise={name: join_noise([part.own_noise[name] for part in parts]) for name in first.own_noise},
+        ruled_out={name: sum(part.ruled_out.get(name, 0) for part in parts) for name in first.contrasts},
     )

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from stpeb.flame.bidet import fit_mixture, fit_student, with_z
-from stpeb.flame.estimates import Student
+from stpeb.flame.estimates import Maps, Student
 from stpeb.flame.mixed import Inputs, Weighted
 from stpeb.flame.quadrature import Mixture, Part, Span, integrate, nodes
 from stpeb.flame.sampler import sweeps
@@ -33,24 +34,45 @@ class Chains:
     threshold_z: float | None
 
 
+class Integrated(NamedTuple):
+    """A contrast's posterior by ``quadrature`` alone, and as the chains have ``checked`` it where they ran."""
+
+    quadrature: Student
+    checked: Student
+
+    def maps(self) -> Maps:
+        """The test is the chains'. What a PPM is made from is quadrature's, so that no seed can move it."""
+        estimated = self.quadrature.maps()
+        tested = {stat: values for stat, values in self.checked.maps().items() if stat in ("t", "F", "z", "dof")}
+        return estimated | tested | {"posterior_dof": estimated["dof"]}
+
+
 def posteriors(
     parts: Sequence[Part], contrasts: Mapping[str, Sequence[np.ndarray]], chains: Chains, voxels: np.ndarray
-) -> tuple[dict[str, Student], np.ndarray]:
-    """Each contrast's posterior, and which voxels were sampled. A contrast has weights for each variance group."""
-    fits, zs, chosen = {}, {}, np.full(len(voxels), chains.threshold_z is None)
+) -> tuple[dict[str, Integrated], np.ndarray]:
+    """Each contrast's posterior, and the voxels that were sampled for any. It has weights for each variance group.
+
+    One chain serves all the contrasts, but each takes from it only in the voxels that it would sample alone.
+    """
+    fits, zs, wanted, quadrature = {}, {}, {}, {}
     for name, weights in contrasts.items():
         fits[name], zs[name] = integrate(*_used(parts, weights))
+        quadrature[name] = with_z(Student(*map(np.copy, fits[name])), zs[name])
+        wanted[name] = np.full(len(voxels), chains.threshold_z is None)
         if chains.threshold_z is not None:
-            chosen[_in_doubt(*_used(parts, weights), zs[name], chains.threshold_z)] = True
+            wanted[name][_in_doubt(*_used(parts, weights), zs[name], chains.threshold_z)] = True
+    chosen = np.any(list(wanted.values()), axis=0)
     width = sum((len(weights[0]) + 1) ** 2 // 2 + 1 for weights in contrasts.values()) * chains.samples
     size = max(1, min(_CHAIN_VALUES // sum(len(part.inputs.basis) for part in parts), _KEPT_VALUES // width))
     for at in np.array_split(np.flatnonzero(chosen), -(-chosen.sum() // size)) if chosen.any() else ():
         some = [part.subset(at) for part in parts]
         for name, trace in _traces(some, contrasts, chains, voxels[at]).items():
-            fit, z = fits[name], zs[name][at]
-            fit.mean[at], fit.scale[at], fit.dof[at] = trace.student()
-            zs[name][at] = trace.corrected(z, _shift(*_used(some, contrasts[name]), z))
-    return {name: with_z(fit, zs[name]) for name, fit in fits.items()}, chosen
+            taken = wanted[name][at]
+            z = zs[name][at]
+            for values, sampled in zip(fits[name], trace.student(), strict=True):
+                values[at[taken]] = sampled[taken]
+            zs[name][at[taken]] = trace.corrected(z, _shift(*_used(some, contrasts[name]), z))[taken]
+    return {name: Integrated(quadrature[name], with_z(fit, zs[name])) for name, fit in fits.items()}, chosen
 
 
 def _used(parts: Sequence[Part], weights: Sequence[np.ndarray]) -> tuple[list[Part], list[np.ndarray]]:

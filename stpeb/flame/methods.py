@@ -1,12 +1,13 @@
 """The group model of independent inputs: each method's estimates for a block of voxels."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from stpeb.core.decomposition import studentising
 from stpeb.core.probability import KNOWN_DOF
+from stpeb.flame.coverage import shared_voxels
 from stpeb.flame.design import VarianceGroup
 from stpeb.flame.estimates import Block, Estimates, Maps, Noise, Student
 from stpeb.flame.integrated import Chains, posteriors, subject_posteriors
@@ -25,7 +26,8 @@ class IndependentInputs:
     """The model, fitted by one of the `METHODS`.
 
     The residuals of the voxels whose numbers are multiples of ``checked_every`` are kept for checks. Those of all
-    voxels are kept as images of the noise, if it ``keeps_noise``.
+    voxels are kept as images of the noise, if it ``keeps_noise``. A contrast in ``contrast_flips`` has those in
+    place of ``flips``.
     """
 
     method: str
@@ -34,6 +36,7 @@ class IndependentInputs:
     flips: Flips | None = None
     checked_every: int = 1
     keeps_noise: bool = True
+    contrast_flips: Mapping[str, Flips] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
@@ -47,7 +50,8 @@ class IndependentInputs:
 
     def analyse(self, block: Block) -> Estimates:
         inputs = self._inputs(block)
-        if not (kept := self._estimable(inputs)).all():
+        kept, ruled_out = shared_voxels({name: self._estimable(inputs, name) for name in self.groups[0].contrasts})
+        if not kept.all():
             block = block.subset(kept)
             inputs = self._inputs(block)
         parts = [
@@ -62,9 +66,12 @@ class IndependentInputs:
         if self.method == "peb":
             images |= self._subjects(parts)
         if self.chains is not None:
-            integrated, images["sampled"] = posteriors(parts, weights, self.chains, block.voxels)
-            for name, estimate in integrated.items():
-                contrasts[name] |= estimate.maps()
+            # Quadrature over many groups depends a little on their order, which must not be that of the inputs.
+            order = np.argsort([group.label for group in self.groups])
+            ordered = {name: [rows[k] for k in order] for name, rows in weights.items()}
+            integrated, images["sampled"] = posteriors([parts[k] for k in order], ordered, self.chains, block.voxels)
+            for name, posterior in integrated.items():
+                contrasts[name] |= posterior.maps()
         flipped = {}
         if self.flips is not None:
             for name, estimate in estimates.items():
@@ -73,22 +80,24 @@ class IndependentInputs:
                     for group, own, fit, c in zip(self.groups, inputs, fits, weights[name], strict=True)
                     if c.any()
                 ]
-                flipped[name] = flip_inputs(self.flips, name, self.method, estimate, used)
-        return Estimates(block.voxels, contrasts, images, *self._residuals(parts, fits, block), flipped)
+                flips = self.contrast_flips.get(name, self.flips)
+                flipped[name] = flip_inputs(flips, name, self.method, estimate, used)
+        noise, ratio, checked = self._residuals(parts, fits, block)
+        return Estimates(block.voxels, contrasts, images, noise, ratio, checked, flipped, ruled_out=ruled_out)
 
     def _inputs(self, block: Block) -> list[Inputs]:
         stated = np.zeros_like(block.effects) if block.variances is None or self.method == "ols" else block.variances
         arrays = block.effects, stated, block.trust
         return [Inputs(group.basis, *(values[:, group.members] for values in arrays)) for group in self.groups]
 
-    def _estimable(self, inputs: Sequence[Inputs]) -> np.ndarray:
+    def _estimable(self, inputs: Sequence[Inputs], name: str) -> np.ndarray:
         kept = np.ones(len(inputs[0].dof), bool)
         for group, own in zip(self.groups, inputs, strict=True):
-            for weights in group.contrasts.values():
-                if weights.any():
-                    kept &= np.abs(weights @ own.unknown).max(axis=(1, 2)) <= 1e-6 * np.abs(weights).max()
-                    kept &= (own.dof > 0) | (self.method == "fixed")
-                    kept &= (own.mean_square > 1e-13 * (own.effects**2).mean(axis=1)) | (self.method != "ols")
+            weights = group.contrasts[name]
+            if weights.any():
+                kept &= np.abs(weights @ own.unknown).max(axis=(1, 2)) <= 1e-6 * np.abs(weights).max()
+                kept &= (own.dof > 0) | (self.method == "fixed")
+                kept &= (own.mean_square > 1e-13 * (own.effects**2).mean(axis=1)) | (self.method != "ols")
         return kept
 
     def _between(self, inputs: Inputs) -> np.ndarray:

@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from stpeb.core.decomposition import studentising
+from stpeb.flame.coverage import shared_voxels
 from stpeb.flame.estimates import Block, Estimates, Noise, Student
 from stpeb.flame.permutation import Flips, t_or_f, times_signs
 
@@ -157,9 +158,12 @@ class RepeatedMeasures:
         residuals = white - np.einsum("vjmp,vp->vjm", basis, fitted)
         scores = {name: np.einsum("vjrm,vjm->vjr", c.scorers[which], residuals) for name, c in contrasts.items()}
         spreads = {name: own.swapaxes(1, 2) @ own for name, own in scores.items()}
-        kept = np.all([contrast.usable[which] for contrast in contrasts.values()], axis=0)
-        for spread in spreads.values():
-            kept &= np.linalg.eigvalsh(spread)[:, 0] > 1e-13 * (white**2).mean(axis=(1, 2))
+        least_spread = 1e-13 * (white**2).mean(axis=(1, 2))
+        testable = {
+            name: contrast.usable[which] & (np.linalg.eigvalsh(spreads[name])[:, 0] > least_spread)
+            for name, contrast in contrasts.items()
+        }
+        kept, ruled_out = shared_voxels(testable)
         block, which, basis, fitted, residuals = (
             block.subset(kept),
             *(a[kept] for a in (which, basis, fitted, residuals)),
@@ -184,7 +188,8 @@ class RepeatedMeasures:
         inputs, factors = studentising(self.whitened_basis())
         noise = _noise(white.T[inputs] * factors[:, None], (white**2).sum(axis=1) / dof, dof)
         checked = white[(block.voxels % self.checked_every == 0) & (count == white.shape[1])].T
-        return Estimates(block.voxels, maps, {"count": count}, noise, np.ones(len(dof)), checked, flipped, own_noise)
+        images = {"count": count}
+        return Estimates(block.voxels, maps, images, noise, np.ones(len(dof)), checked, flipped, own_noise, ruled_out)
 
 
 def _noise(draws: np.ndarray, mean_square: np.ndarray, dof: np.ndarray) -> Noise:

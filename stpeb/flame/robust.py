@@ -14,6 +14,9 @@ _REFITS, _SURVEYS = 3, 4
 # Trust starts to fall at the first of these sizes. From the second, the excess counts in full as extra variance.
 _INPUT_SIZES = (1.25, 1.75)
 _VOXEL_SIZES = (2.5, 4.0)
+# Where skewed errors are also very smooth, a sound input is large whenever it falls in their long tail. So the sizes
+# for whole inputs rise by this share for each unit of skewness.
+_SIZE_A_SKEWNESS = 0.5
 _LEAST_PEERS = 4
 
 
@@ -37,19 +40,21 @@ class Distances(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Outliers:
-    """For the orthonormal design ``basis``. Each of these is (inputs,), and holds for the whole image.
+    """For the orthonormal design ``basis``. Each array is (inputs,), and holds for the whole image.
 
     Attributes
     ----------
     spreads : an input's residual sd over that which the model expects, relative to a typical input's
     sizes : the same, relative to its peers': those of its variance group and visit
     offsets : its median residual, in a typical peer's sds
+    skewness : that of the errors, if it would make de-weighting biased; else 0. Then only whole inputs are weighed
     """
 
     basis: np.ndarray
     spreads: np.ndarray
     sizes: np.ndarray
     offsets: np.ndarray
+    skewness: float = 0.0
 
     @classmethod
     def survey(cls, basis: np.ndarray, sample: Block, kinds: np.ndarray) -> "Outliers":
@@ -71,7 +76,9 @@ class Outliers:
 
     @property
     def input_trust(self) -> np.ndarray:
-        return _trust(self.sizes, _INPUT_SIZES)
+        first, second = _INPUT_SIZES
+        allowance = 1 + _SIZE_A_SKEWNESS * abs(self.skewness)
+        return _trust(self.sizes, (allowance * first, allowance * second))
 
     def fitted(self, block: Block) -> np.ndarray:
         """(voxels, inputs): what the design predicts, with little say for inputs of a large spread."""
@@ -93,11 +100,14 @@ class Outliers:
             found = _distances(inputs, precision, precision * _local_trust(found.gaps, found.scale))
         return found
 
-    def trust(self, block: Block, local_scale: np.ndarray) -> np.ndarray:
+    def trust(self, block: Block, local_scale: np.ndarray | None) -> np.ndarray:
         """(voxels, inputs). ``local_scale`` (voxels,) is the `Distances.scale` of each voxel's neighbourhood.
 
         A voxel's own scale is sometimes tiny by chance. Finding outliers by that alone would invent effects.
+        Without a ``local_scale``, only whole inputs are weighed.
         """
+        if local_scale is None:
+            return block.trust * self.input_trust
         gaps, scale = self.distances(block)
         return block.trust * self.input_trust * _local_trust(gaps, np.maximum(scale, local_scale))
 

@@ -222,7 +222,9 @@ def test_sampled_z_is_right_near_the_threshold_though_the_posterior_is_skewed(rn
     exact, maps = flame_sets.quadrature_z(study), study.run("mcmc")
     assert 1.5 < np.median(sign * exact) < 2.6
     assert np.median(np.abs(maps["z"] - exact)) < 0.02
-    assert_allclose(maps["z"], t_to_z(maps["effect"] / np.sqrt(maps["variance"]), maps["dof"]))
+    assert_allclose(maps["z"], t_to_z(maps["t"], maps["dof"]))
+    estimated = t_to_z(maps["effect"] / np.sqrt(maps["variance"]), maps["posterior_dof"])
+    assert np.median(np.abs(estimated - exact)) < 0.02
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
@@ -269,8 +271,8 @@ def test_the_hybrid_samples_near_the_threshold_and_whatever_the_block(rng):
     hybrid, full = (study.run(method, samples=200) for method in ("flame12", "mcmc"))
     near = hybrid["sampled"]
     assert 0 < near.sum() < 40 and np.abs(hybrid["z"][near] - 2.3).max() < 0.15
-    assert_allclose(hybrid["variance"][near], full["variance"][near], atol=1e-9)
-    assert not np.allclose(full["variance"], study.run("mcmc", samples=200, seed=1)["variance"])
+    assert_allclose(hybrid["t"][near], full["t"][near], atol=1e-9)
+    assert not np.allclose(full["t"], study.run("mcmc", samples=200, seed=1)["t"])
 
 
 @pytest.mark.parametrize("number", [2, 3])

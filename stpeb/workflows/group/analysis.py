@@ -1,6 +1,7 @@
 """The steps of a group analysis, from checked options to a result."""
 
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from stpeb.flame.estimates import Maps
 from stpeb.flame.random_field import kernel_fwhm
 from stpeb.flame.repeated import RepeatedMeasures
 from stpeb.flame.robust import Outliers
+from stpeb.flame.skew import Skew
 from stpeb.io.masks import GreyMatter
 from stpeb.report.peaks import main_peaks
 from stpeb.workflows.group import models
@@ -48,8 +50,13 @@ class GroupAnalysis:
         self._outliers = Outliers.survey(design.model.basis, surveyed, design.kinds)
         if len(voxels) >= _LEAST_VOXELS_TO_NAME:
             self._name_outliers()
+        self._skew = Skew.measure(self._outliers.distances(surveyed), design.matrix)
+        if method.robust and self._skew.biases(design.model.basis):
+            self._outliers = replace(self._outliers, skewness=self._skew.strongest)
+        self._warn_of_skew()
         self._model = models.build(design, method, sample, self._outliers, len(voxels))
-        self._estimates, self._grid = blocks.analyse(self._model, method, self._outliers)
+        self._estimates, self._grid = blocks.analyse(self._model, design.coverage, method, self._outliers)
+        self._name_limiting_contrasts()
         self._lost = len(voxels) - self._grid.size
         if self._lost:
             self._notes.append(
@@ -75,6 +82,33 @@ class GroupAnalysis:
         named = [f"{self._cohort.names[k]} ({sizes[k]:.1f} times; offset {offsets[k]:+.1f} sd)" for k in far]
         remedy = "--robust gives them less weight" if self._method.robust else "Look at them, and consider --robust"
         warn(f"Outlying inputs, with residuals far larger than the others': {listed(named)}. {remedy}.", self._notes)
+
+    def _warn_of_skew(self) -> None:
+        design = self._design
+        cause = f"The inputs' residuals are skewed (skewness {self._skew.strongest:+.2f})"
+        remedy = "Make the inputs symmetric first, such as by taking the logs of ratios or of positive values."
+        if self._outliers.skewness:
+            warn(
+                f"{cause}, so --robust weighs only whole inputs: de-weighting single voxels would move the effect "
+                f"from the mean towards the median. {remedy}",
+                self._notes,
+            )
+        harmed = [name for name, rows in design.weights.items() if self._skew.harms_test(design.model.estimators(rows))]
+        if harmed:
+            warn(
+                f"{cause}, but the tests of {listed(harmed)} assume symmetry. Their FDR and family-wise p-values can "
+                f"be far too small for effects on the side of the short tail, and PPMs too sure. {remedy}",
+                self._notes,
+            )
+
+    def _name_limiting_contrasts(self) -> None:
+        for name, count in self._estimates.ruled_out.items():
+            if count:
+                warn(
+                    f"Contrast '{name}' cannot be tested in {counted(count, 'voxel')} where another can, so no "
+                    "contrast has them. To keep them for the others, ask for it in a run of its own.",
+                    self._notes,
+                )
 
     def result(self, prior: PriorRequest, grey: GreyMatter | None, recorded: dict[str, Any]) -> Result:
         """``recorded`` are options to list in the summary, beside those of the method and the prior."""
@@ -131,7 +165,7 @@ class GroupAnalysis:
         maps, is_t = self._estimates.contrasts[name], name not in self._design.f_tests
         if not is_t and "F" not in maps:  # one row, which was computed as t
             maps = {"F": maps["t"] ** 2, "z": f_to_z(maps["t"] ** 2, 1, maps["dof"]), "dof": maps["dof"]}
-        maps = {stat: values for stat, values in maps.items() if stat not in ("mean", "scale")}
+        maps = {stat: values for stat, values in maps.items() if stat not in ("mean", "scale", "posterior_dof")}
         fdr_maps, fdr = false_discovery(maps["z"])
         if name in self._estimates.flipped:
             corrected, summary = family_wise.by_permutation(self._estimates.flipped.pop(name))
@@ -143,6 +177,7 @@ class GroupAnalysis:
         cohort, design, method, model = self._cohort, self._design, self._method, self._model
         basis = model.whitened_basis() if isinstance(model, RepeatedMeasures) else design.model.basis
         sampled = int(np.sum(self._estimates.images.get("sampled", 0)))
+        robust_weights = "inputs" if self._outliers.skewness else "inputs and voxels"
         chosen = {
             "method": method.name,
             "robust": method.robust,
@@ -165,6 +200,8 @@ class GroupAnalysis:
             input_scales=cohort.scales,
             input_offsets=self._outliers.offsets.round(3),
             input_residual_sizes=self._outliers.sizes.round(3),
+            residual_skewness=None if self._skew.pooled is None else round(self._skew.pooled, 3),
+            robust_weights=robust_weights if method.robust else None,
             subjects=design.subjects.max() + 1,
             dof=design.dof,
             variance_groups=design.group_sizes(),

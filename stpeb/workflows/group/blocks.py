@@ -10,6 +10,7 @@ import numpy as np
 from stpeb.cluster.files import Files
 from stpeb.cluster.runtime import task
 from stpeb.errors import InputError, counted
+from stpeb.flame.coverage import Coverage
 from stpeb.flame.estimates import Block, Estimates, joined
 from stpeb.flame.robust import Outliers
 from stpeb.geometry.interface import Geometry
@@ -34,19 +35,31 @@ class _Scales:
 
 
 @dataclass(frozen=True, eq=False)
-class _Robust:
-    """``scales`` are the local ones at ``voxels``."""
+class _Covered:
+    """The model, to which a voxel with too few inputs for the design has none."""
 
     model: Model
+    coverage: Coverage
+
+    def __call__(self, block: Block) -> Estimates:
+        enough = self.coverage.suffices(block.trust > 0)
+        return self.model.analyse(block._replace(trust=np.where(enough[:, None], block.trust, 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Robust:
+    """``scales`` are the local ones at ``voxels``, or None to weigh only whole inputs."""
+
+    fit: Callable[[Block], Estimates]
     outliers: Outliers
     use_variances: bool
     voxels: np.ndarray
-    scales: np.ndarray
+    scales: np.ndarray | None
 
     def __call__(self, block: Block) -> Estimates:
-        local_scale = self.scales[np.searchsorted(self.voxels, block.voxels)]
+        local_scale = None if self.scales is None else self.scales[np.searchsorted(self.voxels, block.voxels)]
         trust = self.outliers.trust(block if self.use_variances else block._replace(variances=None), local_scale)
-        estimates = self.model.analyse(block._replace(trust=trust))
+        estimates = self.fit(block._replace(trust=trust))
         estimates.images["weights"] = trust[np.isin(block.voxels, estimates.voxels)].T.astype(np.float32)
         return estimates
 
@@ -105,13 +118,16 @@ class Blocks:
         scales[order] = np.exp(pool(logs) / np.maximum(pool(known), 1e-6)) * known
         return scales
 
-    def analyse(self, model: Model, method: Method, outliers: Outliers) -> tuple[Estimates, Geometry]:
+    def analyse(
+        self, model: Model, coverage: Coverage, method: Method, outliers: Outliers
+    ) -> tuple[Estimates, Geometry]:
         """The estimates, in the order of the grid that they cover."""
-        work: Callable[[Block], Estimates] = model.analyse
+        work: Callable[[Block], Estimates] = _Covered(model, coverage)
         if method.robust:
             use_variances = method.name != "ols"
-            work = _Robust(model, outliers, use_variances, self.voxels, self._local_scales(outliers, use_variances))
-        key = self.files.runtime.identify(work if method.robust else model) if method.samples else None
+            scales = None if outliers.skewness else self._local_scales(outliers, use_variances)
+            work = _Robust(work, outliers, use_variances, self.voxels, scales)
+        key = self.files.runtime.identify(work) if method.samples else None
         parts = list(self._computed(work, model.width, "Group model", key))
         kept = np.concatenate([part.voxels for part in parts])
         if len(kept) < 2:

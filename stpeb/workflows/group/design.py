@@ -8,6 +8,7 @@ import numpy as np
 from stpeb.core.decomposition import Decomposition
 from stpeb.design.contrasts import contrast_weights, f_rows
 from stpeb.errors import InputError
+from stpeb.flame.coverage import Coverage
 from stpeb.flame.design import VarianceGroup, variance_groups
 from stpeb.io.contrast_files import t_and_f_expressions
 from stpeb.io.identities import in_order_of, is_id_column
@@ -41,6 +42,8 @@ class GroupDesign:
     f_tests, spans : the names of those that are F contrasts, and the matrix from those rows to all that were given
     rows : the text of each input's row of the table
     subjects : (inputs,), numbers from 0
+    flipped_together : for each contrast, such numbers for the inputs that share a sign flip
+    coverage : says which voxels have enough inputs
     kinds : (inputs,), numbers of the variance groups, or with repeated measures of the visits in each
     """
 
@@ -72,10 +75,17 @@ class GroupDesign:
         self.groups: list[VarianceGroup] = []
         if self.is_repeated:
             self.kinds = subjects.visit_kinds(self.matrix, self.subjects, self._labels)
+            self.flipped_together = dict.fromkeys(self.weights, self.subjects)
+            everyone = VarianceGroup("all", np.arange(count), self.model.basis, {})
+            self.coverage = Coverage([everyone], self.subjects, needs_residuals=True)
             return
         self.groups = variance_groups(self.matrix, list(self.columns), self._labels, self.weights)
         self.kinds = subjects.numbered(self._labels)
-        self.subjects = subjects.modelled_subjects(self.matrix, self.weights.values())
+        self.flipped_together = {
+            name: subjects.modelled_subjects(self.matrix, [weights]) for name, weights in self.weights.items()
+        }
+        self.subjects = min(self.flipped_together.values(), key=np.max)
+        self.coverage = Coverage(self.groups, subjects.modelled_subjects(self.matrix, []), random_effects)
         if random_effects:
             self._require_dof()
             subjects.warn_of_repeats(table, inputs, self.subjects, notes)

@@ -60,17 +60,18 @@ class Method:
 
 def build(design: GroupDesign, method: Method, sample: Block, outliers: Outliers, voxels: int) -> Model:
     """``sample`` is a block from all over the brain, which has ``voxels`` in all."""
-    count, basis, flips = len(design.matrix), design.model.basis, None
-    if method.permutations:
-        signs = Flips.draw_signs(
-            int(design.subjects.max()) + 1, method.permutations, np.random.default_rng(method.seed)
-        )
-        flips = Flips(signs, design.subjects, method.threshold_z, tuple(sorted(design.f_tests)))
-    every = 1 + count * voxels // _CHECKED_VALUES
+    basis = design.model.basis
+    flips = _flips(design, method, design.subjects) if method.permutations else None
+    every = 1 + len(basis) * voxels // _CHECKED_VALUES
     if not design.is_repeated:
         near = method.threshold_z if method.name == "flame12" else None
         chains = None if method.samples is None else Chains(method.samples, method.seed, near)
-        return IndependentInputs(method.name, design.groups, chains, flips, every)
+        contrast_flips = {
+            name: _flips(design, method, subjects)
+            for name, subjects in design.flipped_together.items()
+            if flips is not None and not np.array_equal(subjects, design.subjects)
+        }
+        return IndependentInputs(method.name, design.groups, chains, flips, every, contrast_flips=contrast_flips)
 
     visits = np.full((design.subjects.max() + 1, np.bincount(design.subjects).max()), -1)
     for subject, row in enumerate(visits):
@@ -78,9 +79,7 @@ def build(design: GroupDesign, method: Method, sample: Block, outliers: Outliers
         row[: len(own)] = own
     covariance = _pooled_covariance(design, method, sample, outliers)
     contrasts = {name: design.model.estimators(weights) @ basis for name, weights in design.weights.items()}
-    model = RepeatedMeasures(
-        basis, visits, covariance[visits[:, :, None], visits[:, None]], contrasts, flips, every
-    )
+    model = RepeatedMeasures(basis, visits, covariance[visits[:, :, None], visits[:, None]], contrasts, flips, every)
     for name in contrasts:
         if not model.dof(name):
             raise InputError(
@@ -88,6 +87,11 @@ def build(design: GroupDesign, method: Method, sample: Block, outliers: Outliers
                 "variance. Use fewer regressors or rows, and check that --subject-column names the subjects."
             )
     return model
+
+
+def _flips(design: GroupDesign, method: Method, subjects: np.ndarray) -> Flips:
+    signs = Flips.draw_signs(int(subjects.max()) + 1, method.permutations, np.random.default_rng(method.seed))
+    return Flips(signs, subjects, method.threshold_z, tuple(sorted(design.f_tests)))
 
 
 def _pooled_covariance(design: GroupDesign, method: Method, sample: Block, outliers: Outliers) -> np.ndarray:

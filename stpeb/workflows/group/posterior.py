@@ -73,29 +73,42 @@ class GroupEffects:
         return list(self.estimates.contrasts)
 
     def posterior(self, runtime: Runtime, request: PriorRequest, notes: list[str]) -> GroupPosterior:
-        if request.name != "none":
-            dof = min(_full_dof(self.estimates.own_noise.get(name, self.estimates.noise)) for name in self.names)
-            request.require_dof(dof)
-            cause = f"{_lack_of_dof(dof)}."
+        """A contrast that cannot have the spatial prior gets a flat one, and leaves the others theirs."""
+        spatial = GroupPosterior("none", {}, {})
+        names = [] if request.name == "none" else self._with_enough_dof(request, notes)
+        if names:
             try:
-                if dof >= _LEAST_DOF:
-                    return self._spatial(runtime, request, notes)
+                spatial = self._spatial(runtime, names, request, notes)
             except MemoryLimitError as error:
                 if request.required:
                     raise
-                cause = str(error)
-            warn(f"The PPM has a flat prior, so it is an uncorrected test. {cause}", notes)
-        if self.spans:
+                warn(f"The PPM has a flat prior, so it is an uncorrected test. {error}", notes)
+        others = [name for name in self.names if name not in spatial.contrasts]
+        if any(name in self.spans for name in others):
             notes.append("Under a flat prior an F contrast has no PPM: noise alone would make its rows seem large.")
-        t_tests = {name: maps for name, maps in self.estimates.contrasts.items() if name not in self.spans}
-        flat = {name: self._flat(maps, request.gamma) for name, maps in t_tests.items()}
-        return GroupPosterior("none", flat, {})
+        t_tests = [name for name in others if name not in self.spans]
+        flat = {name: self._flat(self.estimates.contrasts[name], request.gamma) for name in t_tests}
+        return replace(spatial, contrasts=spatial.contrasts | flat)
 
-    def _spatial(self, runtime: Runtime, request: PriorRequest, notes: list[str]) -> GroupPosterior:
+    def _with_enough_dof(self, request: PriorRequest, notes: list[str]) -> list[str]:
+        """The contrasts that can have a spatial prior. With repeated measures, each has degrees of freedom apart."""
+        names = []
+        for name in self.names:
+            dof = _full_dof(self.estimates.own_noise.get(name, self.estimates.noise))
+            cause = _lack_of_dof(dof) + (f" for contrast '{name}'" if self.estimates.own_noise else "")
+            if dof >= _LEAST_DOF:
+                names.append(name)
+            elif request.required:
+                raise InputError(f"{cause}. Use --prior none.")
+            else:
+                warn(f"The PPM has a flat prior, so it is an uncorrected test. {cause}.", notes)
+        return names
+
+    def _spatial(self, runtime: Runtime, names: list[str], request: PriorRequest, notes: list[str]) -> GroupPosterior:
         own = self.estimates.own_noise
-        problems = [self._effects([name], own[name], f"the noise of {name}") for name in self.names if name in own]
+        problems = [self._effects([name], own[name], f"the noise of {name}") for name in names if name in own]
         fits, summary = dict[str, Posterior](), dict[str, Any]()
-        for effects in problems or [self._effects(self.names, self.estimates.noise, "the noise")]:
+        for effects in problems or [self._effects(names, self.estimates.noise, "the noise")]:
             found, noise = spatial_stage.fit_local(runtime, effects, request.settings, request.gamma, notes)
             fits, summary = fits | found, summary or noise
         return GroupPosterior(request.name, fits, summary)
@@ -123,7 +136,8 @@ class GroupEffects:
         excess = maps["effect"] ** 2 - maps["variance"]
         spread = float(np.sqrt(max(excess.mean(), excess.std() / np.sqrt(len(excess)))))
         chosen = spread if gamma is None else gamma
-        posterior = threshold(maps["effect"], np.sqrt(maps["variance"]), chosen, self.grid, self.space, maps["dof"])
+        dof = maps.get("posterior_dof", maps["dof"])
+        posterior = threshold(maps["effect"], np.sqrt(maps["variance"]), chosen, self.grid, self.space, dof)
         return Posterior(posterior.maps, {"prior_sd": spread, **posterior.summary})
 
 

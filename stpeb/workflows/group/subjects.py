@@ -29,9 +29,9 @@ def visit_kinds(matrix: np.ndarray, subjects: np.ndarray, variance_groups: Seque
 def modelled_subjects(matrix: np.ndarray, contrasts: Iterable[np.ndarray]) -> np.ndarray:
     """(inputs,): the subjects of a design that has a column for each, as paired designs in FSL do.
 
-    In any other design each input is a subject.
+    In any other design each input is a subject. A column that one of the ``contrasts`` weighs is no subject's.
     """
-    untested = ~np.vstack(list(contrasts)).any(axis=0)
+    untested = ~np.vstack([np.zeros(matrix.shape[1]), *contrasts]).any(axis=0)
     indicators = [column > 0 for column in matrix.T[untested] if np.isin(column, (0, 1)).all() and column.any()]
     # Subjects are many and small, where sites or sexes are few and large.
     sizes = np.array([rows.sum() for rows in indicators])
