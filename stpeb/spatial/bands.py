@@ -5,7 +5,7 @@ import numpy as np
 from stpeb.geometry.interface import Geometry
 from stpeb.operators.grid import Triple
 
-_CUT = 0.75  # a band ends at this share of the next scale's width, about where the two have equal power
+_CUT = 0.6  # a band ends at this share of the next scale's width, which leaves it little of that scale
 _GROWTH = np.sqrt(2)  # of the neighbourhood from band to band
 _LEAST_POOLING_VOXELS = 2.0
 

@@ -1,4 +1,4 @@
-"""What the local energy of each band is like where there is only noise: τ n χ²(ν) / ν, with a loudness τ."""
+"""What the local energy of each band is like where there is only noise: loudness τ × expected n × `Chance`."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from stpeb.cluster.runtime import Runtime, task
 from stpeb.spatial.bands import Bands
+from stpeb.spatial.noise.chance import Chance, fit_chance
 from stpeb.spatial.noise.variance import batches
 
 _EVEN_IMAGES = 10  # a neighbourhood's own energy is averaged with the brain's, which counts as this many images
@@ -20,14 +21,14 @@ class BandNoise:
     Attributes
     ----------
     expected : (bands, voxels), n, the local energy that fresh noise is expected to have
-    dof : (bands,), ν, in a typical neighbourhood
+    chance : each field (bands,), in a typical neighbourhood
     independence : from 0 to 1, the share of the bands' evidence that is left once their correlation is allowed for
     loudness_sd : (bands,), the sd of log τ, by which whole images differ
     images : how many images ``expected`` rests on
     """
 
     expected: np.ndarray
-    dof: np.ndarray
+    chance: Chance
     independence: float
     loudness_sd: np.ndarray
     images: int
@@ -49,15 +50,16 @@ class BandNoise:
         logs = np.log(ratios / ratios.mean(axis=2, keepdims=True)).reshape(len(total), -1)
         return cls(
             expected=expected.astype(np.float32),
-            dof=_gamma_dof(-logs.mean(axis=1)),
+            chance=Chance(*np.transpose([fit_chance(band) for band in logs])),
             independence=_independence(logs),
             loudness_sd=np.array([_loudness_sd(band, dof) for band in np.concatenate(values, axis=1)]),
             images=count + _EVEN_IMAGES,
         )
 
-    def dof_of_mean(self, rows: int) -> np.ndarray:
-        """ν of the mean energy of several images. The error of ``expected`` is the same for them all."""
-        return self.dof * rows / (1 + (rows - 1) / self.images)
+    def chance_of_mean(self, rows: int) -> Chance:
+        """That of the mean energy of several images. The error of ``expected`` is the same for them all."""
+        factor = rows / (1 + (rows - 1) / self.images)
+        return Chance(self.chance.shape * factor, self.chance.tail * factor)
 
 
 def _measure(bands: Bands, images: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -71,15 +73,6 @@ def _measure(bands: Bands, images: np.ndarray, step: int) -> tuple[np.ndarray, n
         energies.append(energy[:, ::step].copy())
         values.append(split[:, ::step].copy())
     return total, np.stack(energies, axis=1), np.stack(values, axis=1)
-
-
-def _gamma_dof(gap: np.ndarray) -> np.ndarray:
-    """The maximum-likelihood ν of χ²(ν) / ν, from the log of its mean less the mean of its log (Minka 2002).
-
-    In a mask no larger than a neighbourhood there is no gap, and a bound is needed.
-    """
-    gap = np.maximum(gap, 1e-2)
-    return (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (6 * gap)
 
 
 def _independence(logs: np.ndarray) -> float:

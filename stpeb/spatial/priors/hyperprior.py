@@ -74,18 +74,13 @@ class Hyperprior:
         normal = np.s_[: -len(at.log_loudness)]
         sds = self.sds.flat()[normal]
         z = (at.flat() - self.means.flat())[normal] / sds
-        loudness = self.loudness_score(at.log_loudness)
+        shape, loudness = self.sds.log_loudness**-2.0, np.exp(at.log_loudness.clip(max=50))
+        of_loudness = shape * (1 + at.log_loudness - loudness) + np.log(shape) / 2
         return Score(
-            float(-z @ z / 2 - np.log(sds).sum()) + loudness.log_likelihood,
-            np.r_[-z / sds, loudness.gradient],
-            np.diag(np.r_[sds**-2.0, loudness.information.diagonal()]),
+            float(-z @ z / 2 - np.log(sds).sum() + of_loudness.sum()),
+            np.r_[-z / sds, shape * (1 - loudness)],
+            np.diag(np.r_[sds**-2.0, shape * np.maximum(loudness, 1)]),
         )
-
-    def loudness_score(self, log_loudness: np.ndarray) -> Score:
-        """Likewise, of log τ alone."""
-        shape, loudness = self.sds.log_loudness**-2.0, np.exp(log_loudness.clip(max=50))
-        log_density = shape * (1 + log_loudness - loudness) + np.log(shape) / 2
-        return Score(float(log_density.sum()), shape * (1 - loudness), np.diag(shape * np.maximum(loudness, 1)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,10 @@
 """The objective of the adaptive prior: the marginal likelihood of the local energies, and its maximum.
 
-Band j's energy at v, over the noise's, is x_j(v) ~ τ_j (1 + Σ_k A_jk λ_k(v)) χ²(ν) / ν. The objective is the log of
-that density with λ integrated out, summed over the bands and their neighbourhoods, plus the log of the hyperprior. It
+Band j's energy at v, over the noise's, is x_j(v) ~ τ_j (1 + Σ_k A_jk λ_k(v)) × `Chance`. The objective is the log
+of that density with λ integrated out, summed over the bands and their neighbourhoods, plus the log of the hyperprior. It
 is a composite likelihood (Varin et al. 2011), whose weights count each degree of freedom once.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -16,6 +15,7 @@ from scipy import sparse, special
 
 from stpeb.cluster.runtime import Runtime, task
 from stpeb.core.scoring import Estimate, Score, fisher_scoring
+from stpeb.spatial.noise.chance import Chance
 from stpeb.spatial.priors.hyperprior import Hyperparameters, Hyperprior, Ladder, state_products, state_ratios
 
 # The steps of the sums that stand for integrals: over log ρ, over the log of a band's variance, and over βᵀh.
@@ -34,13 +34,13 @@ class Energies:
     Attributes
     ----------
     ratios : (bands, voxels), x
-    half_dof : (bands, voxels), ν / 2
+    chance : its shape is (bands, voxels), and its tail (bands, 1)
     covariates : (covariates, voxels), h
     weights : (bands,), each voxel's weight in the objective. Neighbourhoods overlap, so it is far under 1
     """
 
     ratios: np.ndarray
-    half_dof: np.ndarray
+    chance: Chance
     covariates: np.ndarray
     weights: np.ndarray
 
@@ -57,11 +57,11 @@ class Energies:
 
     def _band_score(self, table: "LevelTable", band: int) -> Score:
         chosen, weight = self.points(band)
-        half_dof = self.half_dof[band, chosen].astype(float)
+        ratios = self.ratios[band, chosen].astype(float)
+        chance = Chance(self.chance.shape[band, chosen].astype(float), self.chance.tail[band])
         covariates = self.covariates[:, chosen].astype(float)
-        log_variances = table.levels[:, None] + table.at.log_loudness[band]
-        standardised = self.ratios[band, chosen] * np.exp(-log_variances)
-        log_likelihood = -half_dof * (standardised + log_variances)
+        log_means = table.levels[:, None] + table.at.log_loudness[band]
+        log_likelihood = chance.log_density(ratios, log_means)
         peaks = log_likelihood.max(axis=0)
         likelihood = np.exp(np.maximum(log_likelihood - peaks, -200))
 
@@ -74,19 +74,10 @@ class Energies:
         by_shape = np.einsum("pln,ln->pn", table.derivatives[:, band] @ kernel, likelihood) / marginal
         by_shift = np.einsum("ln,ln->n", table.chances[band] @ kernel_slope, likelihood) / marginal
         by_loudness = np.zeros((len(self.ratios), len(marginal)))
-        by_loudness[band] = half_dof * ((joint * standardised).sum(axis=0) / marginal - 1)
+        by_loudness[band] = np.einsum("ln,ln->n", joint, chance.slope(ratios, log_means)) / marginal
         scores = np.vstack([by_shape, by_shift * covariates, by_loudness])
         total = float((np.log(marginal) + peaks).sum())
         return Score(weight * total, weight * scores.sum(axis=1), weight * scores @ scores.T)
-
-    def sums(self) -> np.ndarray:
-        """(2, bands): the weighted sums of x ν / 2 and of ν / 2, which are all that noise alone depends on."""
-        sums = []
-        for band, (ratios, half_dof) in enumerate(zip(self.ratios, self.half_dof, strict=True)):
-            chosen, weight = self.points(band)
-            terms = np.array([ratios[chosen] * half_dof[chosen].astype(float), half_dof[chosen]])
-            sums.append(weight * terms.sum(axis=1))
-        return np.transpose(sums)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,23 +93,35 @@ class LevelTable:
     chances: np.ndarray
     derivatives: np.ndarray
 
+    @classmethod
+    def of_noise(cls, at: Hyperparameters) -> "LevelTable":
+        """With no signal, only the loudness matters."""
+        chances = np.ones((len(at.log_loudness), 1, len(_SHIFTS)))
+        return cls(at, np.zeros(1), chances, np.zeros((len(at.centres) + 1, *chances.shape)))
+
+
+def level_shares(ratios: np.ndarray, largest: float) -> tuple[np.ndarray, sparse.csr_array]:
+    """Levels of log(1 + A λ), and how each state is shared between the nearest two: (bands × levels, states).
+
+    ``ratios`` (states, bands) are A λ. Levels far beyond the ``largest`` x need not be told apart.
+    """
+    count, bands = ratios.shape
+    below, fraction = np.divmod(np.log1p(np.minimum(ratios, 100 * max(largest, 1))).T / _LEVEL_STEP, 1)
+    levels = _LEVEL_STEP * np.arange(below.max() + 2)
+    rows = (below + len(levels) * np.arange(bands)[:, None]).astype(int).ravel()
+    columns = np.tile(np.arange(count), bands)
+    shares = np.r_[1 - fraction.ravel(), fraction.ravel()]
+    at = np.r_[rows, rows + 1], np.r_[columns, columns]
+    return levels, sparse.csr_array((shares, at), (bands * len(levels), count))
+
 
 class _Levels:
-    """Sums over the states of λ, for a `LevelTable`. A state is shared between the two levels that are nearest."""
+    """Sums over the states of λ, for a `LevelTable`."""
 
     def __init__(self, response: np.ndarray, largest: float) -> None:
         self._bands, scales = response.shape
         self._ladder = Ladder.spanning(largest, _RATIO_STEP)
-        ratios = state_ratios([self._ladder] * scales) @ response.T
-        # No neighbourhood has more energy than the largest, so the levels well beyond it need not be told apart.
-        places = np.log1p(np.minimum(ratios, 4 * max(largest, 1))).T / _LEVEL_STEP
-        below, fraction = np.divmod(places, 1)
-        self._levels = _LEVEL_STEP * np.arange(below.max() + 2)
-        rows = (below + len(self._levels) * np.arange(self._bands)[:, None]).astype(int).ravel()
-        columns = np.tile(np.arange(len(ratios)), self._bands)
-        shares = np.r_[1 - fraction.ravel(), fraction.ravel()]
-        shape = self._bands * len(self._levels), len(ratios)
-        self._sharing = sparse.csr_array((shares, (np.r_[rows, rows + 1], np.r_[columns, columns])), shape)
+        self._levels, self._sharing = level_shares(state_ratios([self._ladder] * scales) @ response.T, largest)
 
     def _by_level(self, factors: list[np.ndarray]) -> np.ndarray:
         return (self._sharing @ state_products(factors)).reshape(self._bands, len(self._levels), len(_SHIFTS))
@@ -147,11 +150,14 @@ class Objective:
         self._runtime, self._parts, self._hyperprior = runtime, parts, hyperprior
         self._levels = _Levels(response, largest)
 
+    def _score(self, table: LevelTable) -> Score:
+        shared = self._runtime.put(table)
+        scores = self._runtime.gather([task(Energies.score, part, shared) for part in self._parts])
+        return reduce(add, scores, self._hyperprior.score(table.at))
+
     def score(self, values: np.ndarray) -> Score:
         at = self._hyperprior.means.like(values)
-        table = self._runtime.put(self._levels.table(at, *self._hyperprior.spreads(at)))
-        scores = self._runtime.gather([task(Energies.score, part, table) for part in self._parts])
-        return reduce(add, scores, self._hyperprior.score(at))
+        return self._score(self._levels.table(at, *self._hyperprior.spreads(at)))
 
     def maximise(self, typical: np.ndarray, label: str) -> Estimate:
         """Starting from centres that would give each band its ``typical`` (bands,) x."""
@@ -163,22 +169,18 @@ class Objective:
                 bar.update()
                 return self.score(values)
 
-            return _maximum(evaluate, means._replace(centres=centres).flat(), f"The {label}")
+            start = means._replace(centres=centres).flat()
+            return fisher_scoring(evaluate, start, lower=-np.inf, tolerance=_TOLERANCE, name=f"The {label}")
 
-    def noise_alone(self) -> Estimate:
-        """The maximum of the same objective with no signal, over the loudness."""
-        energy, half_dof = np.sum(self._runtime.gather([task(Energies.sums, part) for part in self._parts]), axis=0)
+    def noise_alone(self, typical: np.ndarray) -> Estimate:
+        """The maximum of the same objective with no signal."""
+        means = self._hyperprior.means
 
-        def evaluate(log_loudness: np.ndarray) -> Score:
-            scaled = energy * np.exp(-log_loudness)
-            likelihood = Score(float(-(scaled + half_dof * log_loudness).sum()), scaled - half_dof, np.diag(scaled))
-            return likelihood + self._hyperprior.loudness_score(log_loudness)
+        def evaluate(values: np.ndarray) -> Score:
+            return self._score(LevelTable.of_noise(means.like(values)))
 
-        return _maximum(evaluate, np.log(np.maximum(energy / half_dof, 1)), "The fit of noise alone")
-
-
-def _maximum(evaluate: Callable[[np.ndarray], Score], start: np.ndarray, name: str) -> Estimate:
-    return fisher_scoring(evaluate, start, lower=-np.inf, tolerance=_TOLERANCE, name=name)
+        start = means._replace(log_loudness=np.log(np.maximum(typical, 1))).flat()
+        return fisher_scoring(evaluate, start, lower=-np.inf, tolerance=_TOLERANCE, name="The fit of noise alone")
 
 
 def log_evidence(estimate: Estimate) -> float:

@@ -9,6 +9,7 @@ from scipy import special
 from stpeb.cluster.runtime import Runtime, task
 from stpeb.core.scoring import Estimate
 from stpeb.spatial.bands import Bands
+from stpeb.spatial.noise.chance import Chance
 from stpeb.spatial.noise.energy import BandNoise
 from stpeb.spatial.priors.hyperprior import Hyperparameters, Hyperprior
 from stpeb.spatial.priors.likelihood import Energies, Objective, log_evidence
@@ -16,7 +17,7 @@ from stpeb.spatial.priors.moments import LocalMoments, StatePosterior
 from stpeb.spatial.spectra import Spectra
 from stpeb.spatial.tilings.interface import Tiling
 
-_SIGNAL_ODDS = 2.0
+_SIGNAL_ODDS = 9.0  # that a contrast has some signal. Most do; and at these odds under 5% of null studies show any
 _VOXELS_A_TASK = 25_000
 
 
@@ -31,7 +32,7 @@ class Covariate(NamedTuple):
 class LocalVariances:
     """The objective's maximum, as an ``estimate`` and ``at`` its values; and the posterior there.
 
-    ``chance`` is the posterior probability that there is any signal besides an offset, from even odds.
+    ``chance`` is the posterior probability that there is any signal besides an offset.
     """
 
     estimate: Estimate
@@ -53,19 +54,24 @@ def learn_variances(
     """``split`` (rows, bands, voxels) are the bands of the effect over its noise's sd. The rows share their prior."""
     rows, _, count = split.shape
     ratios = bands.pooled((split**2).mean(axis=0)) / noise.expected
-    half_dof = (noise.dof_of_mean(rows)[:, None] * bands.filled / 2).astype(np.float32)
+    shape, tail = noise.chance_of_mean(rows)
+    shapes = (shape[:, None] * bands.filled).astype(np.float32)
     maps = np.array([c.values - np.median(c.values) for c in covariates], np.float32).reshape(-1, count)
     weights = noise.independence * bands.neighbourhoods / count
 
     numbers = tiling.split(np.arange(1, count + 1))[:-1]
     runs = [run[run > 0] - 1 for run in np.array_split(numbers, min(-(-count // _VOXELS_A_TASK), len(numbers)))]
-    parts = [runtime.put(Energies(ratios[:, run], half_dof[:, run], maps[:, run], weights)) for run in runs]
+    parts = [
+        runtime.put(Energies(ratios[:, run], Chance(shapes[:, run], tail[:, None]), maps[:, run], weights))
+        for run in runs
+    ]
 
     response, largest = spectra.response, float(ratios.max())
     hyperprior = Hyperprior.of(spectra.passed, np.array([c.slope for c in covariates]), noise.loudness_sd, rows)
     objective = Objective(runtime, parts, response / response.diagonal(), largest, hyperprior)
-    estimate = objective.maximise(np.median(ratios, axis=1), f"EM for {label}")
-    log_bayes_factor = log_evidence(estimate) - log_evidence(objective.noise_alone())
+    typical = np.median(ratios, axis=1)
+    estimate = objective.maximise(typical, f"EM for {label}")
+    log_bayes_factor = log_evidence(estimate) - log_evidence(objective.noise_alone(typical))
     chance = float(special.expit(log_bayes_factor + np.log(_SIGNAL_ODDS)))
 
     at = hyperprior.means.like(estimate.values)

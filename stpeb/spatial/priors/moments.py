@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from stpeb.core.scoring import Estimate
+from stpeb.spatial.noise.chance import Chance
 from stpeb.spatial.priors.hyperprior import Hyperparameters, Hyperprior, Ladder, state_ratios, states
-from stpeb.spatial.priors.likelihood import Energies
+from stpeb.spatial.priors.likelihood import Energies, level_shares
 from stpeb.spatial.spectra import Spectra
 
 _RATIO_STEP = np.log(3.5)
@@ -49,7 +50,7 @@ class StatePosterior:
     at, loudness_variance : the hyperparameters, and the posterior variance (bands,) of log τ
     independence : that of `BandNoise`
     own_response : (scales,), ρ / λ
-    totals : (states, bands), 1 + A λ
+    levels, sharing : those of `level_shares`
     conditional : (states,), the variance of θ given λ
     features : (any, states), whose posterior means give the `LocalMoments`
     """
@@ -60,7 +61,8 @@ class StatePosterior:
     loudness_variance: np.ndarray
     independence: float
     own_response: np.ndarray
-    totals: np.ndarray
+    levels: np.ndarray
+    sharing: sparse.csr_array
     conditional: np.ndarray
     features: np.ndarray
 
@@ -82,14 +84,29 @@ class StatePosterior:
         first, second = np.triu_indices(len(gains))
         weighted = (variances / totals[:, : len(ladders)]).T
         features = np.vstack([1 / totals.T, weighted, gains, gains[first] * gains[second], conditional])
-        return cls(ladders, spreads, at, doubt.log_loudness, independence, own_response, totals, conditional, features)
+        levels, sharing = level_shares(totals - 1, largest)
+        return cls(
+            ladders=ladders,
+            spreads=spreads,
+            at=at,
+            loudness_variance=doubt.log_loudness,
+            independence=independence,
+            own_response=own_response,
+            levels=levels,
+            sharing=sharing,
+            conditional=conditional,
+            features=features,
+        )
 
     def _means(self, energies: Energies) -> np.ndarray:
         """(features, voxels). The log posterior of every state at every voxel is one matrix product."""
-        half_dof = 1 / (1 / (self.independence * energies.half_dof) + self.loudness_variance[:, None])
+        chance, bands = energies.chance, len(energies.ratios)
+        unsure = Chance(chance.shape, 1 / (1 / chance.tail + self.loudness_variance[:, None]))
+        by_level = unsure.log_density(energies.ratios.astype(float), self.levels[:, None, None])
+        by_level -= by_level.max(axis=0)
         shifts = self.at.slopes @ energies.covariates
-        by_state = [-1 / self.totals, -np.log(self.totals)]
-        by_voxel = [half_dof * energies.ratios, half_dof]
+        by_state = [self.sharing.T.toarray()]
+        by_voxel = [self.independence * by_level.swapaxes(0, 1).reshape(bands * len(self.levels), -1)]
         rungs_of = states(self.ladders).T
         for ladder, rungs, centre, spread in zip(self.ladders, rungs_of, self.at.centres, self.spreads, strict=True):
             by_state.append(np.eye(len(ladder.ratios))[rungs])
@@ -117,7 +134,7 @@ class StatePosterior:
         return ndimage.map_coordinates(table, places, order=1, mode="nearest")
 
     def moments(self, energies: Energies) -> LocalMoments:
-        bands, scales = self.totals.shape[1], len(self.ladders)
+        bands, scales = len(energies.ratios), len(self.ladders)
         means = self._means(energies)
         noise_shares, weighted, gains, products = np.split(means[:-1], np.cumsum([bands, scales, bands]))
         variances = np.maximum(weighted / noise_shares[:scales], 1e-12)

@@ -1,0 +1,46 @@
+"""How a local energy varies by chance about its mean: as Fisher's F, scaled to a mean of 1.
+
+The numerator is the χ² of a neighbourhood's few degrees of freedom. The denominator is the noise's own local size,
+which is unsure: each image of real noise has hot spots of its own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+_BOUNDS = np.log([(0.5, 100.0), (1.0, 1000.0)])  # of the shapes; the lower are one degree of freedom, and a variance
+_BINS = 400
+
+
+class Chance(NamedTuple):
+    """``shape`` is half the numerator's degrees of freedom, and ``tail`` + 1 half the denominator's. They broadcast."""
+
+    shape: np.ndarray
+    tail: np.ndarray
+
+    def log_density(self, ratios: np.ndarray, log_means: np.ndarray) -> np.ndarray:
+        """Of ``ratios`` whose means are exp(``log_means``), less the terms in which those means play no part."""
+        odds = self.shape / self.tail * ratios * np.exp(-log_means)
+        return -self.shape * log_means - (self.shape + self.tail + 1) * np.log1p(odds)
+
+    def slope(self, ratios: np.ndarray, log_means: np.ndarray) -> np.ndarray:
+        """The derivative of the `log_density` by the log of the mean."""
+        odds = self.shape / self.tail * ratios * np.exp(-log_means)
+        return (self.shape + self.tail + 1) * odds / (1 + odds) - self.shape
+
+
+def fit_chance(logs: np.ndarray) -> tuple[float, float]:
+    """The maximum-likelihood shape and tail, from the ``logs`` of ratios whose mean is 1."""
+    counts, edges = np.histogram(logs, _BINS)
+    shares = counts / counts.sum()
+    ratios = np.exp((edges[1:] + edges[:-1]) / 2)
+
+    def cost(log_values: np.ndarray) -> float:
+        shape, tail = np.exp(log_values)
+        constant = shape * np.log(shape / tail * ratios) - special.betaln(shape, tail + 1)
+        return -float(shares @ (Chance(shape, tail).log_density(ratios, np.zeros(1)) + constant))
+
+    start = np.clip(np.log(2 / max(logs.var(), 1e-6)), *_BOUNDS.T)
+    shape, tail = np.exp(optimize.minimize(cost, start, bounds=_BOUNDS, options={"ftol": 1e-12, "gtol": 1e-7}).x)
+    return float(shape), float(tail)
