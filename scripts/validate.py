@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import studies
 from scipy import stats
+from validate_prior import with_sham
 
 import stpeb
 from stpeb.design.bases import isolated_peak
@@ -27,20 +28,6 @@ GAMMA = 0.2
 
 def masked(result: stpeb.Result, contrast: str, mask: np.ndarray) -> dict[str, np.ndarray]:
     return {stat: image.get_fdata()[mask] for stat, image in result.maps[contrast].items()}
-
-
-def _with_sham(rng: np.random.Generator) -> dict:
-    """The localizer, with a condition that did not happen: 12 blocks of 8 s at random times."""
-    study = studies.localizer()
-    onsets = np.arange(12) * 25 + rng.uniform(0, 16, 12)
-    sham = pd.DataFrame({"onset": onsets, "duration": 8.0, "trial_type": "sham"})
-    return {**study, "events": pd.concat([study["events"], sham], ignore_index=True), "contrasts": "sham"}
-
-
-def sham(repeats: int = 3) -> Iterator[str]:
-    results = [stpeb.fit(**_with_sham(np.random.default_rng(k)), gamma=GAMMA, quiet=True) for k in range(repeats)]
-    shares = [r.summary["contrasts"]["sham"]["voxels_above_0.95"] / r.summary["voxels"]["analysed"] for r in results]
-    yield f"Sham events: PPM > 0.95 at γ = {GAMMA} in {', '.join(f'{share:.3%}' for share in shares)} of voxels."
 
 
 def _blobs(grid: Volume, rng: np.random.Generator) -> np.ndarray:
@@ -73,7 +60,7 @@ def blobs(repeats: int = 5) -> Iterator[str]:
     rows, grid = [], _localizer_grid()
     for seed in range(100, 100 + repeats):
         rng = np.random.default_rng(seed)
-        study, truth = _with_sham(rng), _blobs(grid, rng)
+        study, truth = with_sham("blocks", rng), _blobs(grid, rng)
         study = _responding(study, grid, truth)
         fit, glm = masked(stpeb.fit(**study, quiet=True), "sham", grid.mask), _smoothed_glm(study, grid.mask)
         for gamma in (0, GAMMA / 2, GAMMA):
@@ -112,7 +99,7 @@ def regions(repeats: int = 3) -> Iterator[str]:
     rows, grid = [], _localizer_grid()
     for seed in range(200, 200 + repeats):
         rng = np.random.default_rng(seed)
-        study, (labels, depth) = _with_sham(rng), _balls(grid, rng)
+        study, (labels, depth) = with_sham("blocks", rng), _balls(grid, rng)
         shape = np.choose(labels % 3, [0, 1, 2 * 0.5 ** (3 * depth**2)])
         truth = shape * np.exp(rng.uniform(np.log(0.2), np.log(2), labels.max() + 1))[labels]
         atlas = nib.Nifti1Image(grid.unmask(1.0 * labels), study["images"].affine)
@@ -182,7 +169,7 @@ def synthetic() -> Iterator[str]:
 
 
 CHECKS: dict[str, Callable[[], Iterator[str]]] = {
-    check.__name__: check for check in (sham, blobs, regions, deconvolution, surface, synthetic)
+    check.__name__: check for check in (blobs, regions, deconvolution, surface, synthetic)
 }
 
 if __name__ == "__main__":

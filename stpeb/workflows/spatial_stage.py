@@ -109,8 +109,14 @@ def fit_local(
         posteriors[name] = posterior_maps(fit, gamma, effects.grid, effects.space)
         if check:
             check(name, posteriors[name], notes)
+            check.of_noise(name, posteriors[name], notes)
         if solver and joint:
             _add_joint(posteriors[name], solver, joint, fit, name, effects)
+    if any("joint" in posterior.summary for posterior in posteriors.values()):
+        notes.append(
+            "The joint log evidence is that of one effect image, so it compares priors on the same data, design and "
+            "contrast. It cannot rank designs, each of which has another effect image."
+        )
     return posteriors, {"noise": setup.summary}
 
 
@@ -149,6 +155,7 @@ def _add_joint(
     regions, rest = joint.regions[: len(present)], joint.regions[len(present) :]
     posterior.summary["joint"] = {
         "log_evidence": joint.log_evidence,
+        "log_evidence_compares": "priors",
         "modes": joint.modes,
         "library": joint.library,
         "draws": draws,

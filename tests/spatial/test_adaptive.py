@@ -6,15 +6,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-
-from stpeb.core.probability import cauchy_shrinkage
-from stpeb.geometry.volume import Volume
-from stpeb.operators.gaussian import LocalMean, point_spread
 from stpeb.operators.pooling import GraphMean
 from stpeb.spatial.learning.bands import Bands
 from stpeb.spatial.learning.noise import pool_variance
 from stpeb.spatial.learning.null import LogRatio
 from stpeb.spatial.learning.shared_noise import SharedNoise
+
+from stpeb.core.probability import cauchy_shrinkage
+from stpeb.geometry.volume import Volume
+from stpeb.operators.gaussian import LocalMean, point_spread
 
 ROUGH, MIXED, SMOOTH = {0: 1}, {0: 0.5, 6: 0.4, 30: 0.1}, {12: 1}
 

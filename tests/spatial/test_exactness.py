@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from stpeb.spatial.learning.prior import LEAST_WHITE
 
 from stpeb.cluster.runtime import Runtime
 from stpeb.geometry.volume import Volume
-from stpeb.spatial.learning.prior import LEAST_WHITE
 from stpeb.spatial.model import NOISE, WHITE_FLOOR, Component
 from stpeb.spatial.solver.global_modes import GlobalModes
 from stpeb.spatial.solver.graph import ModeSpace, Reduction

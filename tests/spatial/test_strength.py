@@ -2,7 +2,6 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-
 from stpeb.spatial.learning import strength
 from stpeb.spatial.learning.null import BandNull, LogRatio
 

@@ -173,7 +173,7 @@ def _offset(
     error = max(float(np.sqrt(np.mean((noise.patterns.cleaning @ residual_means) ** 2))), 1e-9)
     scale = float(np.sqrt(_OFFSET_SHARE * variances.sum(axis=0).mean()))
     mean, variance = np.transpose([cauchy_shrinkage(one, error, scale, residuals.dof) for one in means])
-    # One number cannot confirm that its own prior is narrow, so that prior shrinks the mean but not the sd.
+    # One number cannot confirm that its own prior is narrow, so the variance is at least that under a flat prior.
     flat_variance = error**2 * residuals.dof / max(residuals.dof - 2, 1)
     return np.outer(mean, unit), np.outer(np.sqrt(np.maximum(variance, flat_variance)), unit)
 

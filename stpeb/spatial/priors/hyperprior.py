@@ -1,6 +1,6 @@
 """The third level: the prior of the local variances, and the prior of its own parameters.
 
-    log ρ_k(v) ~ Logistic(μ_k + βᵀh(v), s)        for each scale k, independently
+    log ρ_k(v) ~ Logistic(μ_k + βᵀh(v), s_k)        for each scale k, independently
 
 ρ_k is the scale's variance λ_k, as a ratio of signal to noise in its own band. h are covariates. The logistic's tail
 lets a strong activation stand however rare it is, and a small s is signal that fills the brain evenly.
@@ -16,7 +16,7 @@ from scipy import special
 from stpeb.core.scoring import Score
 
 _CENTRE, _CENTRE_SD = -3.0, 3.0  # μ: within two sds, the signal has from 1% to 4 times the noise's sd
-_LOG_SPREAD_SD = 1.0  # log s, about 0
+_LOG_SPREAD_SD = 1.0  # of log s, about 0
 _SLOPE_SD = 1.0
 _LEAST_SPREAD = 0.2  # a narrower logistic would fall between a ladder's rungs
 _LEAST_RATIO = 0.05  # a ladder's first rung above 0: less signal than this would be shrunk to under 5%

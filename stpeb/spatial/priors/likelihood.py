@@ -1,8 +1,8 @@
 """The objective of the adaptive prior: the marginal likelihood of the local energies, and its maximum.
 
 Band j's energy at v, over the noise's, is x_j(v) ~ τ_j (1 + Σ_k A_jk λ_k(v)) × `Chance`. The objective is the log
-of that density with λ integrated out, summed over the bands and their neighbourhoods, plus the log of the hyperprior. It
-is a composite likelihood (Varin et al. 2011), whose weights count each degree of freedom once.
+of that density with λ integrated out, summed over the bands and their neighbourhoods, plus the log of the hyperprior.
+It is a composite likelihood (Varin et al. 2011), whose weights count each degree of freedom once.
 """
 
 from dataclasses import dataclass

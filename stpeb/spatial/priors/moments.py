@@ -47,7 +47,8 @@ class StatePosterior:
     Attributes
     ----------
     ladders, spreads : each scale's rungs, and its s, which allows for what is unsure about its centre
-    at, loudness_variance : the hyperparameters, and the posterior variance (bands,) of log τ
+    at, loudness_variance : the hyperparameters, and the posterior variance (bands,) of log τ. The estimate of τ also
+        takes up whatever signal the scales cannot express, so here τ is about 1, and only its variance is used
     independence : that of `BandNoise`
     own_response : (scales,), ρ / λ
     levels, sharing : those of `level_shares`
