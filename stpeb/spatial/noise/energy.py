@@ -1,6 +1,8 @@
 """What the local energy of each band is like where there is only noise: loudness τ × expected n × `Chance`."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from stpeb.spatial.noise.chance import Chance, fit_chance
 from stpeb.spatial.noise.variance import batches
 
 _EVEN_IMAGES = 10  # a neighbourhood's own energy is averaged with the brain's, which counts as this many images
-_POINTS = 12_000  # evenly spaced voxels, over which the images are compared
+_POINTS, _VALUES = 12_000, 1_000_000  # the most evenly spaced voxels that images are compared at, and that in all
 _LEAST_ENERGY = 1e-12
 
 
@@ -36,11 +38,12 @@ class BandNoise:
     @classmethod
     def measure(cls, runtime: Runtime, bands: Bands, images: np.ndarray, dof: int) -> "BandNoise":
         """From residual ``images`` (images, voxels) with ``dof`` degrees of freedom. Each is judged by the others."""
-        count, step = len(images), -(-images.shape[1] // _POINTS)
+        count = len(images)
+        step = -(-images.shape[1] // min(_POINTS, _VALUES // count))
         shared = runtime.put(bands)
         parts = runtime.gather([task(_measure, shared, runtime.put(batch), step=step) for batch in batches(images)])
         totals, energies, values = zip(*parts, strict=True)
-        total = np.sum(totals, axis=0)
+        total = reduce(add, totals)
         total += _EVEN_IMAGES * total.mean(axis=1, keepdims=True) / count
 
         energy = np.concatenate(energies, axis=1).astype(float)

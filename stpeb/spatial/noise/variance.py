@@ -12,6 +12,7 @@ from stpeb.operators.grid import Triple, triple
 
 _POOLING_VOXELS = (2.0, 5.0, 12.0)  # the FWHMs among which cross-validation chooses
 _VALUES_A_TASK = 800_000
+_MOST_TASKS = 32  # each sends back whole images, which must not add up with the number of inputs
 
 
 class NoiseImages(NamedTuple):
@@ -30,27 +31,28 @@ class NoiseImages(NamedTuple):
 
 def batches(images: np.ndarray) -> list[np.ndarray]:
     """The images (any, voxels), as many at a time as make a task."""
-    count = min(len(images), -(-images.size // _VALUES_A_TASK))
+    count = min(len(images), _MOST_TASKS, -(-images.size // _VALUES_A_TASK))
     return np.array_split(images, count)
 
 
 @dataclass(frozen=True, eq=False)
 class _Pooling:
-    """Estimates of the variance that borrow more and more from the neighbours. ``mean_square`` has a median of 1."""
+    """Estimates of the variance that borrow more and more from the neighbours. They are over ``unit``."""
 
     pools: list[Average]
     mean_square: np.ndarray
+    unit: float
     dof: int
 
     def candidates(self, variance: np.ndarray) -> np.ndarray:
         """(candidates, voxels). Averaging logarithms keeps a vessel's huge variance from spilling over."""
-        log = np.log(np.clip(variance, 1e-12, 1e30), dtype=np.float32)
+        log = np.log(np.clip(variance / self.unit, 1e-12, 1e30), dtype=np.float32)
         everywhere = np.full_like(log, log.mean(dtype=float))
         return np.exp([log, *(pool(log) for pool in self.pools), everywhere])
 
     def without_each(self, residuals: np.ndarray, step: int) -> np.ndarray:
         """(candidates, images, every ``step``th voxel), each from all images but that one."""
-        rests = ((self.dof * self.mean_square - image**2) / (self.dof - 1) for image in residuals)
+        rests = ((self.dof * self.mean_square - image.astype(float) ** 2) / (self.dof - 1) for image in residuals)
         return np.stack([self.candidates(rest)[:, ::step] for rest in rests], axis=1)
 
 
@@ -60,16 +62,16 @@ def pool_variance(runtime: Runtime, grid: Geometry, given: NoiseImages) -> np.nd
     A skewed or heavy-tailed input cannot be predicted from the others. So its outliers do not pass for places of
     lasting noise, whose low weight would bias the mean.
     """
-    unit = np.median(given.mean_square)
+    unit = float(np.median(given.mean_square))
     pools = [grid.local_mean(width * grid.spacing_mm) for width in _POOLING_VOXELS]
-    pooling = _Pooling(pools, given.mean_square / unit, given.dof)
-    residuals = (given.residuals / np.sqrt(unit)).astype(np.float32)
+    pooling = _Pooling(pools, given.mean_square, unit, given.dof)
+    residuals = given.residuals
     step = -(-residuals.size // MOST_VALUES)
 
     shared = runtime.put(pooling)
     tasks = [task(_Pooling.without_each, shared, runtime.put(batch), step=step) for batch in batches(residuals)]
     predictions = np.concatenate(runtime.gather(tasks), axis=1).astype(float)
-    weights = stacking_weights(predictions, residuals[:, ::step] ** 2 / given.level[::step])
+    weights = stacking_weights(predictions, residuals[:, ::step].astype(float) ** 2 / (unit * given.level[::step]))
     pooled = weights @ pooling.candidates(pooling.mean_square)
     # The weights make up for the bias and the noise of estimates that lack an image; the whole has less of both.
     return unit * pooled / np.mean(pooled[::step] / np.tensordot(weights, predictions, 1))
@@ -114,7 +116,7 @@ class Residuals:
         pooled = pool_variance(runtime, grid, given)
         images = np.divide(given.residuals, np.sqrt(pooled * given.level), dtype=np.float32)
         # They had a part in their own sd, and the effect had none. So they are scaled to the effect's variance of 1.
-        images /= max(np.linalg.norm(np.linalg.norm(images, axis=1)) / np.sqrt(images.size), 1e-30)
+        images /= max(np.sqrt(np.einsum("iv,iv->i", images, images).sum(dtype=float) / images.size), 1e-30)
         offsets = images.mean(axis=1, dtype=float) if centre else np.zeros(len(images))
         images -= offsets[:, None].astype(np.float32)
         dof = min(len(images), given.dof)

@@ -11,7 +11,7 @@ def bytes_needed(
 ) -> float:
     """An upper estimate for all but the posterior's blocks. A whole image has ``volume`` values."""
     slots = tiling.count * tiling.voxels
-    arrays = 4 * (3 * slots * plan.modes + 3 * images * slots + 8 * (1 + shapes) * volume)
+    arrays = 4 * (3 * slots * plan.modes + 4 * images * slots + 8 * (1 + shapes) * volume)
     return arrays + em_bytes(tiling, plan, shapes * widths, POOLED_MODES[adaptive])
 
 

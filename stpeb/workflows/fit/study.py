@@ -23,7 +23,7 @@ from stpeb.io.series import Series, SeriesReader
 from stpeb.io.stack import Stack
 from stpeb.io.surfaces import SurfaceSpace
 from stpeb.temporal.frames import frame_noise
-from stpeb.temporal.glm import ClassicalFit, fit_classical
+from stpeb.temporal.glm import RESIDUAL_IMAGES, ClassicalFit, fit_classical
 from stpeb.workflows import options
 from stpeb.workflows.fit import checks
 from stpeb.workflows.fit.design_options import DesignOptions
@@ -149,6 +149,8 @@ class Study:
         voxels = volume / 2 if self.mask is None else self.mask.sum()
         rows = (*self.contrasts.values(), *FittedResponses(self.experiment).rows.values())
         images = 100 + sum(11 + 3 * len(np.atleast_2d(own)) for own in rows)
+        if not self.design.is_series:
+            images += 2 * max(len(self.design.matrix) - RESIDUAL_IMAGES, 0)  # each scan's own residual is kept
         return 1.5e8 + volume * (100 + 8 * len(self.design.runs)) + 8 * images * voxels + 48 * self.design.matrix.size
 
     def read(self, files: Files | None = None) -> Reading:

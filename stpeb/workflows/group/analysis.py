@@ -31,6 +31,7 @@ from stpeb.workflows.maps import as_images
 from stpeb.workflows.result import Result, new_result, new_summary
 
 _SAMPLE_VALUES, _SAMPLE_VOXELS = 200_000, (300, 5000)
+_USUAL_INPUTS = 32
 _FAR_SIZE, _LEAST_VOXELS_TO_NAME = 2.5, 30
 
 
@@ -70,6 +71,7 @@ class GroupAnalysis:
     def _require_memory(self) -> None:
         method, contrasts = self._method, len(self._design.weights)
         a_voxel = 250 + 60 * contrasts + 12 * len(self._cohort.names) * (2 * (method.name == "peb") + method.robust)
+        a_voxel += 12 * max(len(self._cohort.names) - _USUAL_INPUTS, 0)  # their residual images, as blocks are joined
         # The fixed part leaves room for the default number of flips.
         a_voxel += contrasts * max(method.permutations - models.PERMUTATIONS, 0) // 4
         fixed = 3e8 + 2 * THREAD_BYTES * bool(method.samples)

@@ -124,7 +124,7 @@ class GroupEffects:
             contrasts={name: replace(own, variance=own.variance * ratio) for name, own in effects.items()},
             mean_square=noise.mean_square * gain,
             dof=_full_dof(noise),
-            residuals=noise.images * np.sqrt(gain, dtype=np.float32),
+            residuals=noise.images if (gain == 1).all() else noise.images * np.sqrt(gain, dtype=np.float32),
             level=np.ones(self.grid.size),
             grey=self.grey,
             exact_variances=self.exact_variances,
