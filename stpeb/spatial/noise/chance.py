@@ -29,6 +29,11 @@ class Chance(NamedTuple):
         odds = self.shape / self.tail * ratios * np.exp(-log_means)
         return (self.shape + self.tail + 1) * odds / (1 + odds) - self.shape
 
+    def curvature(self, ratios: np.ndarray, log_means: np.ndarray) -> np.ndarray:
+        """Minus the derivative of the `slope`, which is always positive."""
+        odds = self.shape / self.tail * ratios * np.exp(-log_means)
+        return (self.shape + self.tail + 1) * odds / (1 + odds) ** 2
+
 
 def fit_chance(logs: np.ndarray) -> tuple[float, float]:
     """The maximum-likelihood shape and tail, from the ``logs`` of ratios whose mean is 1."""

@@ -55,10 +55,25 @@ class Energies:
         """These tiles' part of the objective. The information is the sum of the squared scores."""
         return reduce(add, (self._band_score(table, band) for band in range(len(self.ratios))))
 
+    def noise_score(self, at: Hyperparameters) -> Score:
+        """The same with no signal, when only the loudness matters. The information is the observed one."""
+        total, gradient, information = 0.0, np.zeros(len(at.flat())), np.zeros(len(at.flat()))
+        first = len(gradient) - len(at.log_loudness)
+        for band, log_loudness in enumerate(at.log_loudness):
+            chosen, weight = self.points(band)
+            ratios, chance = self._at(band, chosen)
+            total += weight * chance.log_density(ratios, log_loudness).sum()
+            gradient[first + band] = weight * chance.slope(ratios, log_loudness).sum()
+            information[first + band] = weight * chance.curvature(ratios, log_loudness).sum()
+        return Score(total, gradient, np.diag(information))
+
+    def _at(self, band: int, chosen: slice) -> tuple[np.ndarray, Chance]:
+        shape = self.chance.shape[band, chosen].astype(float)
+        return self.ratios[band, chosen].astype(float), Chance(shape, self.chance.tail[band])
+
     def _band_score(self, table: "LevelTable", band: int) -> Score:
         chosen, weight = self.points(band)
-        ratios = self.ratios[band, chosen].astype(float)
-        chance = Chance(self.chance.shape[band, chosen].astype(float), self.chance.tail[band])
+        ratios, chance = self._at(band, chosen)
         covariates = self.covariates[:, chosen].astype(float)
         log_means = table.levels[:, None] + table.at.log_loudness[band]
         log_likelihood = chance.log_density(ratios, log_means)
@@ -92,12 +107,6 @@ class LevelTable:
     levels: np.ndarray
     chances: np.ndarray
     derivatives: np.ndarray
-
-    @classmethod
-    def of_noise(cls, at: Hyperparameters) -> "LevelTable":
-        """With no signal, only the loudness matters."""
-        chances = np.ones((len(at.log_loudness), 1, len(_SHIFTS)))
-        return cls(at, np.zeros(1), chances, np.zeros((len(at.centres) + 1, *chances.shape)))
 
 
 def level_shares(ratios: np.ndarray, largest: float) -> tuple[np.ndarray, sparse.csr_array]:
@@ -150,14 +159,11 @@ class Objective:
         self._runtime, self._parts, self._hyperprior = runtime, parts, hyperprior
         self._levels = _Levels(response, largest)
 
-    def _score(self, table: LevelTable) -> Score:
-        shared = self._runtime.put(table)
-        scores = self._runtime.gather([task(Energies.score, part, shared) for part in self._parts])
-        return reduce(add, scores, self._hyperprior.score(table.at))
-
     def score(self, values: np.ndarray) -> Score:
         at = self._hyperprior.means.like(values)
-        return self._score(self._levels.table(at, *self._hyperprior.spreads(at)))
+        table = self._runtime.put(self._levels.table(at, *self._hyperprior.spreads(at)))
+        scores = self._runtime.gather([task(Energies.score, part, table) for part in self._parts])
+        return reduce(add, scores, self._hyperprior.score(at))
 
     def maximise(self, typical: np.ndarray, label: str) -> Estimate:
         """Starting from centres that would give each band its ``typical`` (bands,) x."""
@@ -177,7 +183,9 @@ class Objective:
         means = self._hyperprior.means
 
         def evaluate(values: np.ndarray) -> Score:
-            return self._score(LevelTable.of_noise(means.like(values)))
+            at = means.like(values)
+            scores = self._runtime.gather([task(Energies.noise_score, part, at=at) for part in self._parts])
+            return reduce(add, scores, self._hyperprior.score(at))
 
         start = means._replace(log_loudness=np.log(np.maximum(typical, 1))).flat()
         return fisher_scoring(evaluate, start, lower=-np.inf, tolerance=_TOLERANCE, name="The fit of noise alone")
