@@ -7,14 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from stpeb.cluster.runtime import Runtime
 from stpeb.core.probability import cauchy_shrinkage
 from stpeb.geometry.volume import Volume
-from stpeb.operators.gaussian import LocalMean, point_spread
-from stpeb.operators.pooling import GraphMean
-from stpeb.spatial.learning.bands import Bands
-from stpeb.spatial.learning.noise import pool_variance
-from stpeb.spatial.learning.null import LogRatio
-from stpeb.spatial.learning.shared_noise import SharedNoise
+from stpeb.operators.gaussian import point_spread
+from stpeb.spatial.bands import Bands
+from stpeb.spatial.noise.variance import NoiseImages, pool_variance
 
 ROUGH, MIXED, SMOOTH = {0: 1}, {0: 0.5, 6: 0.4, 30: 0.1}, {12: 1}
 
@@ -55,9 +53,9 @@ def test_a_pattern_that_the_residuals_share_is_removed(rng):
     grid = Volume(np.ones((20, 20, 12), bool), (3, 3, 3))
     pattern = gallery.noise(grid, rng, 1, {0: 0.5, 15: 0.5})[0]
     residuals = gallery.noise(grid, rng, 12, ROUGH) + np.outer(rng.standard_normal(12), pattern)
-    shared = SharedNoise(Bands(grid, (4, 8, 16), (3, 3, 3), (0, 0, 0)), residuals.astype(np.float32), np.zeros(12))
-    cleaned = shared.clean(pattern + gallery.noise(grid, rng, 1, ROUGH)[0])
-    assert abs(cleaned.image @ pattern / (pattern @ pattern)) < 0.6
+    effect = pattern + gallery.noise(grid, rng, 1, ROUGH)[0]
+    _, fit = gallery.spatial_fit(grid, effect, residuals)
+    assert abs((effect - fit.set_aside) @ pattern / (pattern @ pattern)) < 0.6
 
 
 @pytest.mark.parametrize("shape", [(2, 1, 1), (3, 3, 1), (40, 1, 1), (3, 3, 3)])
@@ -75,13 +73,8 @@ def test_bands_add_up_to_the_image(seed, widths):
     rng = np.random.default_rng(seed)
     grid = Volume(rng.random((7, 6, 5)) < 0.7, (2, 3, 4))
     image = rng.standard_normal(grid.size)
-    bands = Bands(grid, tuple(sorted(widths)), (4, 4, 4), (0, 0, 0)).split(image)
+    bands = Bands(grid, sorted(widths), (4, 4, 4), (0, 0, 0)).split(image)
     np.testing.assert_allclose(bands.sum(axis=0), image, atol=1e-5)
-
-
-def test_the_null_recovers_the_tails_of_a_ratio_of_mean_squares(rng):
-    fitted = LogRatio.fit(np.log(rng.f(12, 30, 40_000)))
-    assert (fitted.lower, fitted.upper) == pytest.approx((6, 15), rel=0.2)
 
 
 @given(st.floats(-12, 12), st.floats(0.05, 20))
@@ -132,7 +125,7 @@ def test_how_signal_follows_the_noise_is_recovered(rng, exponent):
     assert covered(fit, truth).mean() >= 0.87
 
 
-@pytest.mark.parametrize("exponent", [pytest.param(0, marks=pytest.mark.xfail(reason="they cover 93.5%")), 1])
+@pytest.mark.parametrize("exponent", [0, 1])
 def test_a_uniform_brains_intervals_are_not_too_wide(rng, exponent):
     truth, fit = uniform_brain(rng, exponent)
     assert covered(fit, truth).mean() <= 0.93
@@ -152,18 +145,10 @@ def test_new_noise_over_the_pooled_variance_has_unit_variance(rng, dof, unevenne
     grid = Volume(np.ones((36, 36, 30), bool), (3, 3, 3))
     variance = np.exp(unevenness * gallery.noise(grid, rng, 1, {6: 1})[0])
     residuals = np.sqrt(variance) * rng.standard_normal((dof, grid.size))
-    pooled, _ = pool_variance(grid, (residuals**2).mean(axis=0), dof, residuals, np.ones(grid.size))
+    pooled = pool_variance(
+        Runtime(), grid, NoiseImages((residuals**2).mean(axis=0), dof, residuals, np.ones(grid.size))
+    )
     assert np.mean(variance / pooled) == pytest.approx(1, abs=0.01)
-
-
-def test_graph_pooling_keeps_to_its_bank_of_a_sulcus():
-    grid = Volume(np.ones((21, 12, 12), bool), (2, 2, 2))
-    x = np.argwhere(grid.mask)[:, 0]
-    state = np.random.get_state()[1].copy()  # noqa: NPY002
-    pool = GraphMean(grid, 1.0 * (x != 10), 10)
-    np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
-    np.testing.assert_allclose(pool(np.ones(grid.size)), 1, atol=0.02)
-    assert pool(1.0 * (x < 10))[x == 11].max() < 0.2 * LocalMean(grid, 10)(1.0 * (x < 10))[x == 11].min()
 
 
 @pytest.mark.parametrize(("sd", "most"), [(12, 0.96), (4, 0.96), (2, 1), (0.3, 1)])

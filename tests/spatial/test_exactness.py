@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from stpeb.cluster.runtime import Runtime
 from stpeb.geometry.volume import Volume
-from stpeb.spatial.learning.prior import LEAST_WHITE
 from stpeb.spatial.model import NOISE, WHITE_FLOOR, Component
+from stpeb.spatial.priors.adaptive import LEAST_WHITE
 from stpeb.spatial.solver.global_modes import GlobalModes
 from stpeb.spatial.solver.graph import ModeSpace, Reduction
 from stpeb.spatial.tilings.volume.tiling import VolumeTiling
@@ -55,10 +55,13 @@ def test_all_modes_in_one_window_give_the_dense_solution(rng, psf_mm, tile_mm):
     np.testing.assert_allclose(fit.conditional_variance, covariance.diagonal(), rtol=1e-6)
     assert fit.summary["modes"]["variance_kept"] == pytest.approx(1)
 
-    # Friston 2002 eq. 20, with the slopes of the mean by finite differences.
+    # Friston 2002 eq. 20, with the slopes of the mean by central differences.
     used = [c for c in prior if c.variance]
-    nudged = [[*used, Component(c.weight, c.fwhm_mm, 1e-6), *setup.noise] for c in used]
-    slopes = np.array([model.posterior(effect, parts, WHITE_FLOOR)[0] - mean for parts in nudged]) / 1e-6
+
+    def nudged(c, step):
+        return model.posterior(effect, [*used, Component(c.weight, c.fwhm_mm, step), *setup.noise], WHITE_FLOOR)[0]
+
+    slopes = np.array([nudged(c, 1e-6) - nudged(c, -1e-6) for c in used]) / 2e-6
     total = model.covariance([*used, *setup.noise], WHITE_FLOOR)
     relative = np.array([np.linalg.solve(total, model.in_data(c)) for c in used])
     extra = (slopes * np.linalg.solve(np.einsum("aij,bji->ab", relative, relative) / 2, slopes)).sum(axis=0)
@@ -75,7 +78,7 @@ def test_rows_that_share_a_prior_each_get_the_dense_posterior(rng, adaptive):
     model = dense.SpatialModel(head.grid, (0, 0, 0), fit.weights)
     for row, mean, aside, offset in zip(rows, fit.mean, fit.set_aside, fit.offset, strict=True):
         expected, covariance = model.posterior(row - aside, fit.components, WHITE_FLOOR)
-        np.testing.assert_allclose(mean - offset, expected, atol=1e-5)
+        np.testing.assert_allclose(mean - offset, fit.chance * expected, atol=1e-5)
         np.testing.assert_allclose(fit.conditional_variance, covariance.diagonal(), rtol=1e-5)
 
 
@@ -116,7 +119,7 @@ def test_default_windows_are_close_to_the_exact_posterior(rng, case, adaptive):
 
     model = dense.SpatialModel(grid, setup.psf_fwhm_mm, fit.weights)
     mean, covariance = model.posterior(effect - fit.set_aside, [c for c in fit.components if c.variance], WHITE_FLOOR)
-    mean += fit.offset
+    mean = fit.chance * mean + fit.offset
     sd, exact_sd = np.sqrt(fit.conditional_variance), np.sqrt(covariance.diagonal())
     assert np.corrcoef(fit.mean, mean)[0, 1] >= 0.98
     assert np.abs(sd / exact_sd - 1).mean() <= 0.05

@@ -84,7 +84,7 @@ def test_a_plateau_matches_dense_generalised_least_squares(rng):
     setup, fit = gallery.spatial_fit(head.grid, noise + 2 * inside, residuals, tile_mm=9, modes=27)
     model, left = dense.SpatialModel(head.grid, (0, 0, 0), fit.weights), noise + 2 * inside - fit.set_aside
     data = model.covariance(fit.components, WHITE_FLOOR)
-    weights, prior = np.linalg.solve(data, inside), model.covariance(fit.components[:3], 0)[np.ix_(voxels, voxels)]
+    weights, prior = np.linalg.solve(data, inside), model.covariance(fit.components[:4], 0)[np.ix_(voxels, voxels)]
     height, _ = cauchy_shrinkage(weights @ left / (weights @ inside), (weights @ inside) ** -0.5, prior.mean() ** 0.5)
     mean = model.posterior(left - height * inside, fit.components, WHITE_FLOOR)[0] + height + fit.offset
     joint = regions.JointSolver(setup, 1e10).solve(fit, noise + 2 * inside, [voxels], 0, 1, False, named=1)

@@ -28,7 +28,7 @@ def exact(grid, fit, effect):
     prior = covariance(grid, [c for c in fit.components if c.weight != NOISE], fit.weights)
     data = covariance(grid, fit.components, fit.weights) + WHITE_FLOOR * np.diag(fit.weights[NOISE][grid.mask] ** 2)
     gain, seen = np.linalg.solve(data, prior).T, effect - fit.set_aside
-    return gain @ seen + fit.offset, prior - gain @ prior, dense.log_density(seen, data)
+    return fit.chance * gain @ seen + fit.offset, prior - gain @ prior, dense.log_density(seen, data)
 
 
 def study(grid, rng, truth, count=12):
