@@ -75,7 +75,8 @@ class JointSolver:
         lower = reduction.whole_matrix(fit.weights, fit.components, WHITE_FLOOR)
         offset = np.array([np.broadcast_to(image, grid.size) for image in (fit.offset, fit.offset_sd)])
         inputs = map(runtime.put, (field, effect - fit.set_aside, offset, tuple(regions)))
-        whole = task(_solve, reduction.basis, lower, *inputs, named=named, gamma=gamma, draws=draws, keep=keep)
+        asked = {"named": named, "gamma": gamma, "draws": draws, "keep": keep}
+        whole = task(_solve, reduction.basis, lower, *inputs, chance=fit.chance, **asked)
         return runtime.gather([whole], "Joint solution")[0]
 
 
@@ -84,16 +85,18 @@ class _Region:
 
     A prior made of smooth bumps flattens a region that responds as a whole. So a region that the user ``named``
     gets an even rise of its own, under a Cauchy prior as wide as the prior of its mean. A cluster gets none,
-    because it was drawn around what the data showed.
+    because it was drawn around what the data showed. ``chance`` is that of `SpatialFit`.
     """
 
-    def __init__(self, joint: JointPosterior, voxels: np.ndarray, named: bool) -> None:
+    def __init__(self, joint: JointPosterior, voxels: np.ndarray, named: bool, chance: float) -> None:
         self.voxels, self.shift, self.doubt = voxels, np.zeros(len(voxels)), np.zeros(len(voxels))
-        prior_variance, self.variance = joint.average_variances(voxels)
+        prior_variance, variance = joint.average_variances(voxels)
+        self.variance = chance * (variance + (1 - chance) * joint.mean[voxels].mean() ** 2)
         if named and prior_variance > 0:
             plateau = joint.plateau(voxels)
             height, variance = cauchy_shrinkage(plateau.height, plateau.error, np.sqrt(prior_variance))
-            self.shift, self.doubt = height * plateau.missed, np.sqrt(variance) * plateau.missed
+            missed = 1 - chance * (1 - plateau.missed)
+            self.shift, self.doubt = height * missed, np.sqrt(variance) * missed
 
     def least(self, draw: np.ndarray, rng: np.random.Generator) -> float:
         return float((draw[self.voxels] + self.shift + rng.standard_normal() * self.doubt).min())
@@ -113,6 +116,7 @@ def _solve(
     offset: np.ndarray,
     sets: Sequence[np.ndarray],
     *,
+    chance: float,
     named: int,
     gamma: float,
     draws: int,
@@ -121,13 +125,15 @@ def _solve(
     """``offset`` (2, voxels) is the mean and sd of what the effect has lost, and θ gets back."""
     factor, (offset_mean, offset_sd) = SparseFactor(lower), offset
     joint = JointPosterior(basis, field, factor, WHITE_FLOOR, effect)
-    regions = [_Region(joint, voxels, number < named) for number, voxels in enumerate(sets)]
+    regions = [_Region(joint, voxels, number < named, chance) for number, voxels in enumerate(sets)]
     above, kept, rng = np.zeros(len(regions)), [], np.random.default_rng(1)
     for draw in joint.draws(draws if keep or regions else 0, np.random.default_rng(0)):
+        if chance < 1 and rng.random() > chance:
+            draw[:] = 0
         draw += offset_mean + rng.standard_normal() * offset_sd
         above += [region.least(draw, rng) > gamma for region in regions]
         kept += [draw.astype(np.float32)] * keep
-    mean = joint.mean + offset_mean
+    mean = chance * joint.mean + offset_mean
     rows = [
         {**region.row(mean, offset_sd, gamma), "p_every": count / draws}
         for region, count in zip(regions, above, strict=True)

@@ -77,7 +77,7 @@ def adaptive_prior(setup: Setup, effect: np.ndarray, sd: np.ndarray, related: np
         local.estimate,
         standard_errors=np.empty(0),
         covariance=np.zeros((len(components), len(components))),
-        doubt=(gain * unit) ** 2 * _doubt(cleaned.split, local, loudness) * anatomy.share[setup.grid.mask],
+        doubt=(gain * unit) ** 2 * _doubt(cleaned.split, local, sizes, loudness) * anatomy.share[setup.grid.mask],
         unseen=(gain * unit) ** 2 * loudness * _unseen(setup, local) * anatomy.favoured,
         summary=_summary(local, list(covariates), exponent, loudness, gain),
         noise=with_variances(noise_components, [gain**2 * loudness * c.variance for c in noise_components]),
@@ -140,10 +140,15 @@ def _response_sizes(setup: Setup, seen: np.ndarray, local: LocalVariances) -> np
     return seen @ setup.residuals.images.T / np.maximum(energy, 1e-30)
 
 
-def _doubt(split: np.ndarray, local: LocalVariances, loudness: float) -> np.ndarray:
-    """(rows, voxels): by the law of total variance, what θ's variance has beyond that given the solver's λ."""
+def _doubt(split: np.ndarray, local: LocalVariances, sizes: np.ndarray, loudness: float) -> np.ndarray:
+    """(rows, voxels): by the law of total variance, what θ's variance has beyond that given the solver's λ.
+
+    The effect's noise holds some multiple of the signal too, as the residual images hold their ``sizes``.
+    """
     by_gains = np.einsum("ijv,riv,rjv->rv", local.moments.gain_covariance, split, split).clip(0)
-    return by_gains + loudness * local.moments.hidden
+    means = np.einsum("jv,rjv->rv", local.moments.gains, split)
+    by_size = (sizes**2).mean(axis=1, keepdims=True) * means**2
+    return by_gains + by_size + loudness * local.moments.hidden
 
 
 def _unseen(setup: Setup, local: LocalVariances) -> float:
@@ -171,7 +176,8 @@ def _offset(
     means = (unexplained.mean(axis=1) - weights @ residuals.offsets * sd.mean()) / unit.mean()
     residual_means = (residuals.images @ sd.astype(np.float32) / len(sd) + residuals.offsets * sd.mean()) / unit.mean()
     error = max(float(np.sqrt(np.mean((noise.patterns.cleaning @ residual_means) ** 2))), 1e-9)
-    scale = float(np.sqrt(_OFFSET_SHARE * variances.sum(axis=0).mean()))
+    signal_variance = max(variances.sum(axis=0).mean(), np.mean(means**2) - error**2)
+    scale = float(np.sqrt(_OFFSET_SHARE * signal_variance))
     mean, variance = np.transpose([cauchy_shrinkage(one, error, scale, residuals.dof) for one in means])
     # One number cannot confirm that its own prior is narrow, so the variance is at least that under a flat prior.
     flat_variance = error**2 * residuals.dof / max(residuals.dof - 2, 1)

@@ -22,7 +22,7 @@ from stpeb.spatial.priors.hyperprior import Hyperparameters, Hyperprior, Ladder,
 _RATIO_STEP, _LEVEL_STEP = np.log(2), 0.25
 _SHIFTS = np.arange(-8, 8.1, 0.5)
 _SHIFT_SD = 0.3  # of the kernel that interpolates between those shifts, and so widens the logistic a little
-_POINTS_A_NEIGHBOURHOOD = 5
+_POINTS_A_NEIGHBOURHOOD, _LEAST_POINTS = 5, 1000
 _TOLERANCE = 1e-3  # of the objective
 _TINY = 1e-200
 
@@ -37,19 +37,22 @@ class Energies:
     chance : its shape is (bands, voxels), and its tail (bands, 1)
     covariates : (covariates, voxels), h
     weights : (bands,), each voxel's weight in the objective. Neighbourhoods overlap, so it is far under 1
+    first, total : how many voxels the tiles before these have, and all tiles; by default these are all
     """
 
     ratios: np.ndarray
     chance: Chance
     covariates: np.ndarray
     weights: np.ndarray
+    first: int = 0
+    total: int = 0
 
     def points(self, band: int) -> tuple[slice, float]:
         """Evenly spaced voxels that stand for all, since energies are smooth; and the weight of each."""
-        count = self.ratios.shape[1]
-        step = int(1 / (_POINTS_A_NEIGHBOURHOOD * self.weights[band])) | 1  # odd, so as not to keep to rows of a tile
-        chosen = np.s_[min(step, count) // 2 :: step]
-        return chosen, self.weights[band] * count / len(range(count)[chosen])
+        total = self.total or self.ratios.shape[1]
+        step = min(int(1 / (_POINTS_A_NEIGHBOURHOOD * self.weights[band])), total // _LEAST_POINTS)
+        step |= 1  # odd, so as not to keep to the rows of a tile
+        return np.s_[-self.first % step :: step], self.weights[band] * total / len(range(0, total, step))
 
     def score(self, table: "LevelTable") -> Score:
         """These tiles' part of the objective. The information is the sum of the squared scores."""

@@ -61,10 +61,11 @@ def learn_variances(
 
     numbers = tiling.split(np.arange(1, count + 1))[:-1]
     runs = [run[run > 0] - 1 for run in np.array_split(numbers, min(-(-count // _VOXELS_A_TASK), len(numbers)))]
-    parts = [
-        runtime.put(Energies(ratios[:, run], Chance(shapes[:, run], tail[:, None]), maps[:, run], weights))
-        for run in runs
-    ]
+    parts, first = [], 0
+    for run in runs:
+        chance_of_run = Chance(shapes[:, run], tail[:, None])
+        parts.append(runtime.put(Energies(ratios[:, run], chance_of_run, maps[:, run], weights, first, count)))
+        first += len(run)
 
     response, largest = spectra.response, float(ratios.max())
     hyperprior = Hyperprior.of(spectra.passed, np.array([c.slope for c in covariates]), noise.loudness_sd, rows)

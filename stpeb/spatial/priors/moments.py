@@ -129,7 +129,7 @@ class StatePosterior:
         """`conditional` for any ``variances`` (scales, voxels), by interpolation between the states."""
         places = []
         for ladder, ratios in zip(self.ladders, variances * self.own_response[:, None], strict=True):
-            rung = np.interp(ratios / (1 + ratios), ladder.ratios / (1 + ladder.ratios), np.arange(len(ladder.ratios)))
+            rung = np.interp(np.log1p(ratios), np.log1p(ladder.ratios), np.arange(len(ladder.ratios)))
             places.append(rung)
         table = self.conditional.reshape([len(ladder.ratios) for ladder in self.ladders])
         return ndimage.map_coordinates(table, places, order=1, mode="nearest")
