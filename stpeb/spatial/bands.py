@@ -39,7 +39,7 @@ class Bands:
         # degrees of freedom, so its neighbourhood is wider; but the PSF's part is the same for all.
         noise_mm = np.sqrt(max(grid.overall_fwhm(noise_fwhm_mm) ** 2 - blur_mm**2, grid.spacing_mm**2))
         finest_mm = max(np.hypot(resolved[0], noise_mm), _LEAST_POOLING_VOXELS * grid.spacing_mm)
-        pools_mm = np.hypot(finest_mm * _GROWTH ** np.arange(len(seen) + 1), blur_mm)
+        pools_mm = np.hypot(finest_mm * _GROWTH ** np.arange(len(seen) + 1), max(psf_fwhm_mm))
         self.pools = [grid.local_mean(width) for width in pools_mm]
         self.neighbourhoods = np.array([(1 / pool.mass).sum(dtype=float) for pool in self.pools])
         masses = np.array([pool.mass for pool in self.pools])

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from stpeb.spatial.learning.prior import LEAST_WHITE
 
 from stpeb.cluster.runtime import Runtime
 from stpeb.geometry.volume import Volume

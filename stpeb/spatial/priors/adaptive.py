@@ -21,7 +21,7 @@ from stpeb.spatial.setup import Setup
 
 LEAST_WHITE = 0.1  # of the noise: its smoothness varies over a real brain, and a rough patch must not pass for signal
 _EXPONENT_PRECISION = 30.0  # of the prior that signal follows the noise's size; it decides where there is no signal
-_BOUND_SDS = 2.0  # of the loudness: a 95% bound
+_BOUND_SDS = 1.645  # of the loudness: a one-sided 95% bound
 _OFFSET_SHARE = 0.03  # the Cauchy prior of θ₀ has this share of the signal's mean variance as its squared scale
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from stpeb.operators.factors import psf_radius
 from stpeb.operators.grid import Grid, Triple, triple
-from stpeb.spatial.tilings.interface import SMOOTH_TILE_VOXELS, Tiling
+from stpeb.spatial.tilings.interface import Tiling
 
 Index = tuple[int, int, int]
 
@@ -36,7 +36,7 @@ SELF = Box((0, 0, 0), (0, 0, 0))
 class Cubes(Tiling):
     """The tiles that hold voxels of the mask, numbered in lexicographic order.
 
-    ``reach`` is the farthest offset, in tiles, at which patches can be cut. In smooth data a step between tiles
+    ``reach`` is the farthest offset, in tiles, at which patches can be cut. In a smooth map a step between tiles
     would show, so they ``overlap``.
     """
 
@@ -48,7 +48,7 @@ class Cubes(Tiling):
         self.halo = np.array([psf_radius(width) for width in self.psf_voxels])
         self.lattice = -(-grid.extent // self.shape)
         self.reach = np.where(self.lattice > 1, reach, 0)
-        self.overlap = np.where(self.lattice > 1, self.shape // 3, 0) * (self.voxels > SMOOTH_TILE_VOXELS)
+        self.overlap = np.where(self.lattice > 1, self.shape // 3, 0)
         self.side_mm, self.blends = triple(self.shape * grid.voxel_mm), bool(self.overlap.any())
         self._corner = np.array([side.start for side in grid.box])
         tile, within = np.divmod(np.argwhere(grid.mask) - self._corner, self.shape)
