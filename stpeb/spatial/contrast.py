@@ -68,7 +68,7 @@ def _posterior(
     counts = _window_size(setup, reduction, prior, prior_variance, sd)
     present = np.flatnonzero([c.variance > 0 and rows == 1 for c in prior.components])
     used = present if prior.covariance.any() else present[:0]  # the mean's slopes cost time; only eq. 20 needs them
-    blended = tuple(prior.components[k] for k in present if setup.reducer.tiling.blends)
+    blended = tuple(prior.components[k] for k in present) if _blends(setup, prior_variance / sd**2) else ()
     moments = reduction.posterior(
         prior.weights,
         components,
@@ -118,6 +118,15 @@ def _posterior(
         np.sqrt(np.square(prior.relative_sd) + (1 - prior.chance) / max(prior.chance, 1e-3)),
         prior.chance,
     )
+
+
+def _blends(setup: Setup, signal_to_noise: np.ndarray) -> bool:
+    """Whether to fade the tiles' means into each other, since a step would show in a smooth map.
+
+    A window knows its neighbours only by their smoothest modes. So in rough data it would miss a strong effect there.
+    """
+    tiling = setup.reducer.tiling
+    return tiling.blends and (tiling.voxels > SMOOTH_TILE_VOXELS or signal_to_noise.max() < 1)
 
 
 def _window_size(setup: Setup, reduction: Reduction, prior: Prior, variance: np.ndarray, sd: np.ndarray) -> Counts:

@@ -9,6 +9,7 @@ from gallery import values
 from scipy import ndimage, stats
 
 import stpeb
+from stpeb.workflows.f_posterior import check_low_probabilities
 from stpeb.workflows.scenes import Opened
 
 SHAPE, AFFINE = (18, 18, 12), np.diag([3.0, 3, 3, 1])
@@ -93,11 +94,18 @@ def test_an_effect_just_over_gamma_is_not_called_small_however_noisy_the_data(rn
     assert found.is_small.mean() <= 0.05
 
 
-def test_an_f_contrasts_low_ppm_is_warned_of_where_noise_leaves_it_unfounded(rng):
+def test_noise_does_not_make_an_f_contrasts_ppm_confidently_low(rng):
     results = [analysed("F", np.full(SHAPE, 1.2), rng, 0, error, gamma=1) for error in (0.5, 3, 3, 20, 20, 20)]
-    is_wrong = [np.mean(values(result, "ppm") < 0.05) > 0.5 for result in results]
-    is_warned = ["too noisy" in "".join(result.summary["warnings"]) for result in results]
-    assert any(is_wrong) and np.greater_equal(is_warned, is_wrong).all() and not is_warned[0]
+    assert all(np.mean(values(result, "ppm") < 0.05) < 0.5 for result in results)
+    assert "too noisy" not in "".join(results[0].summary["warnings"])
+
+
+def test_a_low_ppm_of_an_f_contrast_is_warned_of_where_its_interval_reaches_gamma():
+    notes, maps = [], {"ppm": np.full(9, 0.01), "postmean": np.full(9, 0.2), "postsd": np.full(9, 0.1)}
+    check_low_probabilities(maps, "x", 1.0, notes)
+    assert not notes
+    with pytest.warns(UserWarning, match="too noisy"):
+        check_low_probabilities(maps | {"postsd": np.ones(9)}, "x", 1.0, notes)
 
 
 def test_a_voxel_whose_own_test_finds_an_effect_is_not_called_small(rng):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, special
 
 _BOUNDS = np.log([(0.5, 100.0), (1.0, 1000.0)])  # of the shapes; the lower are one degree of freedom, and a variance
-_BINS = 400
+_GROUPS = 2000
 
 
 class Chance(NamedTuple):
@@ -19,27 +19,33 @@ class Chance(NamedTuple):
     shape: np.ndarray
     tail: np.ndarray
 
+    def _odds(self, ratios: np.ndarray, log_means: np.ndarray) -> np.ndarray:
+        """A line search may try any mean, and must not overflow."""
+        return self.shape / self.tail * ratios * np.exp(np.minimum(-log_means, 200))
+
     def log_density(self, ratios: np.ndarray, log_means: np.ndarray) -> np.ndarray:
         """Of ``ratios`` whose means are exp(``log_means``), less the terms in which those means play no part."""
-        odds = self.shape / self.tail * ratios * np.exp(-log_means)
+        odds = self._odds(ratios, log_means)
         return -self.shape * log_means - (self.shape + self.tail + 1) * np.log1p(odds)
 
     def slope(self, ratios: np.ndarray, log_means: np.ndarray) -> np.ndarray:
         """The derivative of the `log_density` by the log of the mean."""
-        odds = self.shape / self.tail * ratios * np.exp(-log_means)
+        odds = self._odds(ratios, log_means)
         return (self.shape + self.tail + 1) * odds / (1 + odds) - self.shape
 
     def curvature(self, ratios: np.ndarray, log_means: np.ndarray) -> np.ndarray:
         """Minus the derivative of the `slope`, which is always positive."""
-        odds = self.shape / self.tail * ratios * np.exp(-log_means)
+        odds = self._odds(ratios, log_means)
         return (self.shape + self.tail + 1) * odds / (1 + odds) ** 2
 
 
 def fit_chance(logs: np.ndarray) -> tuple[float, float]:
     """The maximum-likelihood shape and tail, from the ``logs`` of ratios whose mean is 1."""
-    counts, edges = np.histogram(logs, _BINS)
-    shares = counts / counts.sum()
-    ratios = np.exp((edges[1:] + edges[:-1]) / 2)
+    # Neighbours in rank are averaged, which saves time and, unlike a histogram, is smooth in the data.
+    starts = np.unique(np.linspace(0, len(logs), _GROUPS, endpoint=False).astype(int))
+    counts = np.diff(starts, append=len(logs))
+    ratios = np.exp(np.add.reduceat(np.sort(logs), starts) / counts)
+    shares = counts / len(logs)
 
     def cost(log_values: np.ndarray) -> float:
         shape, tail = np.exp(log_values)
@@ -47,5 +53,6 @@ def fit_chance(logs: np.ndarray) -> tuple[float, float]:
         return -float(shares @ (Chance(shape, tail).log_density(ratios, np.zeros(1)) + constant))
 
     start = np.clip(np.log(2 / max(logs.var(), 1e-6)), *_BOUNDS.T)
-    shape, tail = np.exp(optimize.minimize(cost, start, bounds=_BOUNDS, options={"ftol": 1e-12, "gtol": 1e-7}).x)
+    found = optimize.minimize(cost, start, jac="3-point", bounds=_BOUNDS, options={"ftol": 1e-14, "gtol": 1e-8})
+    shape, tail = np.exp(found.x)
     return float(shape), float(tail)

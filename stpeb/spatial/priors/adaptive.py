@@ -22,6 +22,9 @@ from stpeb.spatial.setup import Setup
 LEAST_WHITE = 0.1  # of the noise: its smoothness varies over a real brain, and a rough patch must not pass for signal
 _EXPONENT_PRECISION = 30.0  # of the prior that signal follows the noise's size; it decides where there is no signal
 _BOUND_SDS = 1.645  # of the loudness: a one-sided 95% bound
+# G is unsure by a tenth or so from voxel to voxel. Without this share of fine detail to undo its ripples, they would
+# be forced on a very strong, smooth effect.
+_RIPPLE = 0.01
 _OFFSET_SHARE = 0.03  # the Cauchy prior of θ₀ has this share of the signal's mean variance as its squared scale
 
 
@@ -64,6 +67,7 @@ def adaptive_prior(setup: Setup, effect: np.ndarray, sd: np.ndarray, related: np
     band_energies = noise.energy.expected.mean(axis=1)
     loudness = float(np.exp(np.average(local.at.log_loudness, weights=band_energies)))
     variances = gain**2 * loudness * local.moments.variances
+    variances[0] += _RIPPLE * variances[1:].sum(axis=0)
 
     unexplained = effect - sd * cleaned.pattern - local.chance * gain * unit * seen
     offset, offset_sd = _offset(setup, unexplained, sd, cleaned.weights, unit * anatomy.allowed, variances)
@@ -176,11 +180,11 @@ def _offset(
     means = (unexplained.mean(axis=1) - weights @ residuals.offsets * sd.mean()) / unit.mean()
     residual_means = (residuals.images @ sd.astype(np.float32) / len(sd) + residuals.offsets * sd.mean()) / unit.mean()
     error = max(float(np.sqrt(np.mean((noise.patterns.cleaning @ residual_means) ** 2))), 1e-9)
-    signal_variance = max(variances.sum(axis=0).mean(), np.mean(means**2) - error**2)
-    scale = float(np.sqrt(_OFFSET_SHARE * signal_variance))
-    mean, variance = np.transpose([cauchy_shrinkage(one, error, scale, residuals.dof) for one in means])
+    scale = float(np.sqrt(_OFFSET_SHARE * variances.sum(axis=0).mean()))
+    dof = max(residuals.dof, 3)  # with fewer the noise has no variance, and could pass for an offset of any size
+    mean, variance = np.transpose([cauchy_shrinkage(one, error, scale, dof) for one in means])
     # One number cannot confirm that its own prior is narrow, so the variance is at least that under a flat prior.
-    flat_variance = error**2 * residuals.dof / max(residuals.dof - 2, 1)
+    flat_variance = error**2 * dof / (dof - 2)
     return np.outer(mean, unit), np.outer(np.sqrt(np.maximum(variance, flat_variance)), unit)
 
 

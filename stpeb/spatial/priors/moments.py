@@ -84,7 +84,9 @@ class StatePosterior:
         conditional = spectra.posterior_variance(variances)
         first, second = np.triu_indices(len(gains))
         weighted = (variances / totals[:, : len(ladders)]).T
-        features = np.vstack([1 / totals.T, weighted, gains, gains[first] * gains[second], conditional])
+        # Where signal is strong the gains hardly vary, and single precision would lose their covariance.
+        short = gains.max(axis=1, keepdims=True) - gains
+        features = np.vstack([1 / totals.T, weighted, gains, short, short[first] * short[second], conditional])
         levels, sharing = level_shares(totals - 1, largest)
         return cls(
             ladders=ladders,
@@ -137,11 +139,11 @@ class StatePosterior:
     def moments(self, energies: Energies) -> LocalMoments:
         bands, scales = len(energies.ratios), len(self.ladders)
         means = self._means(energies)
-        noise_shares, weighted, gains, products = np.split(means[:-1], np.cumsum([bands, scales, bands]))
+        noise_shares, weighted, gains, short, products = np.split(means[:-1], np.cumsum([bands, scales, bands, bands]))
         variances = np.maximum(weighted / noise_shares[:scales], 1e-12)
         first, second = np.triu_indices(bands)
         covariance = np.empty((bands, bands, means.shape[1]), np.float32)
-        covariance[first, second] = covariance[second, first] = products - gains[first] * gains[second]
+        covariance[first, second] = covariance[second, first] = products - short[first] * short[second]
         hidden = np.maximum(means[-1] - self._conditional_at(variances), 0)
         shares = (1 - noise_shares).clip(0)
         return LocalMoments(variances, shares.astype(np.float32), gains.astype(np.float32), covariance, hidden)

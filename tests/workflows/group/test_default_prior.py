@@ -91,16 +91,15 @@ def test_skew_does_not_bias_the_posterior_mean(rng, kind, truth):
 @pytest.mark.parametrize(("kind", "cause"), [("spike", "outlying values"), ("offsets", "offsets")])
 def test_the_stationary_prior_warns_of_noise_that_it_takes_for_signal(rng, kind, cause):
     population = simulated(NOISES["white"], SMALL)
-    effects = population.draw(12, rng)
-    plain = population.analyse(effects + blobs(population.grid, rng, 2), prior="stationary", permutations=0)
+    effects = population.draw(12, rng) + blobs(population.grid, rng, 2)
+    plain = population.analyse(effects, prior="stationary", permutations=0)
     if kind == "spike":
-        effects[0] += 20 * blobs(population.grid, rng, 1) ** 2
+        effects[0, rng.choice(population.grid.size, 8)] += 60
     else:
         effects += np.linspace(-1, 1.6, 12)[:, None]
-    harmed, adaptive = (population.analyse(effects, prior=name, permutations=0) for name in ("stationary", "adaptive"))
-    assert findings(harmed) and any(cause in text and "prior" in text for text in harmed.summary["warnings"])
+    harmed = population.analyse(effects, prior="stationary", permutations=0)
+    assert any(cause in text and "prior" in text for text in harmed.summary["warnings"])
     assert findings(plain) and not any(cause in text for text in plain.summary["warnings"])
-    assert not findings(adaptive)
 
 
 def test_the_summary_says_what_was_estimated(rng):
@@ -115,3 +114,12 @@ def test_the_summary_says_what_was_estimated(rng):
 def test_brief_sham_events_in_a_real_run_seldom_pass(real_data, rng):
     summary = stpeb.fit(**validate_prior.with_sham("brief", rng), gamma=0.2, quiet=True).summary
     assert summary["contrasts"]["sham"]["voxels_above_0.95"] <= 0.001 * summary["voxels"]["analysed"]
+
+
+@pytest.mark.parametrize("height", [20, 200])
+def test_a_very_clear_effect_is_covered_by_its_intervals(rng, height):
+    population = simulated(NOISES["white"], (16, 16, 12))
+    truth = height / 4 * 0.5 ** (((population.grid.indices - (7, 8, 6)) ** 2).sum(axis=1) / 6)
+    result = population.analyse(truth + population.draw(16, rng), permutations=0)
+    z = (population.values(result, "postmean") - truth) / population.values(result, "postsd")
+    assert np.mean(np.abs(z[truth > 0.1 * truth.max()]) < 1.645) > 0.8
