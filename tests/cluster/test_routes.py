@@ -33,7 +33,8 @@ CASES = {
     "global": ("fit", PET | {"basis": "global", "scale": "proportional"}),
     "voxelwise": ("fit", PET | QUICK | {"prior_mean": "estimate", "taylor": True, "covariates": "global"}),
     "subjects": ("fit", PET | QUICK | {"design": "people.tsv", "subject_column": "who", "columns": "condition"}),
-    "f test": ("fit", FMRI | {"f_contrasts": "any=go,stop", "hrf_derivatives": "time", "drop_scans": 2, "unit_duration": 2}),
+    "f test": ("fit", FMRI | {"f_contrasts": "any=go,stop", "hrf_derivatives": "time", "drop_scans": 2}),
+    "unit": ("fit", FMRI | QUICK | {"unit_duration": 2}),
     "auto": ("fit", FMRI | QUICK | {"hrf": "auto", "tr": 2, "start_time": 1, "high_pass": 100, "modulators": "size"}),
     "fir": ("fit", FMRI | QUICK | {"hrf": "fir", "fir_length": 8, "duration": 1, "event_units": "seconds"}),
     "runs": (

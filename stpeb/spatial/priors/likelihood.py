@@ -2,7 +2,7 @@
 
 Band j's energy at v, over the noise's, is x_j(v) ~ τ_j (1 + Σ_k A_jk λ_k(v)) × `Chance`. The objective is the log
 of that density with λ integrated out, summed over the bands and their neighbourhoods, plus the log of the hyperprior.
-It is a composite likelihood (Varin et al. 2011), whose weights count each degree of freedom once.
+It is a composite likelihood, in which each neighbourhood counts once.
 """
 
 from dataclasses import dataclass
