@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-_BOUNDS = np.log([(0.5, 100.0), (1.0, 1000.0)])  # of the shapes; the lower are one degree of freedom, and a variance
+_SHAPES, _LARGEST_TAIL = (0.5, 100.0), 1000.0  # the least shape is one degree of freedom
 _GROUPS = 2000
 
 
@@ -39,7 +39,7 @@ class Chance(NamedTuple):
         return (self.shape + self.tail + 1) * odds / (1 + odds) ** 2
 
 
-def fit_chance(logs: np.ndarray) -> tuple[float, float]:
+def fit_chance(logs: np.ndarray, least_tail: float = 1.0) -> tuple[float, float]:
     """The maximum-likelihood shape and tail, from the ``logs`` of ratios whose mean is 1."""
     # Neighbours in rank are averaged, which saves time and, unlike a histogram, is smooth in the data.
     starts = np.unique(np.linspace(0, len(logs), _GROUPS, endpoint=False).astype(int))
@@ -52,7 +52,8 @@ def fit_chance(logs: np.ndarray) -> tuple[float, float]:
         constant = shape * np.log(shape / tail * ratios) - special.betaln(shape, tail + 1)
         return -float(shares @ (Chance(shape, tail).log_density(ratios, np.zeros(1)) + constant))
 
-    start = np.clip(np.log(2 / max(logs.var(), 1e-6)), *_BOUNDS.T)
-    found = optimize.minimize(cost, start, jac="3-point", bounds=_BOUNDS, options={"ftol": 1e-14, "gtol": 1e-8})
+    bounds = np.log([_SHAPES, (min(least_tail, _LARGEST_TAIL), _LARGEST_TAIL)])
+    start = np.clip(np.log(2 / max(logs.var(), 1e-6)), *bounds.T)
+    found = optimize.minimize(cost, start, jac="3-point", bounds=bounds, options={"ftol": 1e-14, "gtol": 1e-8})
     shape, tail = np.exp(found.x)
     return float(shape), float(tail)

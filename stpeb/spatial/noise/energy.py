@@ -51,9 +51,12 @@ class BandNoise:
         ratios = energy / others
         expected = total / (count + _EVEN_IMAGES) * ratios.mean(axis=(1, 2))[:, None]
         logs = np.log(ratios / ratios.mean(axis=2, keepdims=True)).reshape(len(total), -1)
+        # Where each image is one input's, the effect averages their hot spots. Their own heavy tail has a low median,
+        # beside which the effect would seem loud everywhere.
+        least_tail = dof if count > dof else 1
         return cls(
             expected=expected.astype(np.float32),
-            chance=Chance(*np.transpose([fit_chance(band) for band in logs])),
+            chance=Chance(*np.transpose([fit_chance(band, least_tail) for band in logs])),
             independence=_independence(logs),
             loudness_sd=np.array([_loudness_sd(band, dof) for band in np.concatenate(values, axis=1)]),
             images=count + _EVEN_IMAGES,

@@ -123,3 +123,9 @@ def test_a_very_clear_effect_is_covered_by_its_intervals(rng, height):
     result = population.analyse(truth + population.draw(16, rng), permutations=0)
     z = (population.values(result, "postmean") - truth) / population.values(result, "postsd")
     assert np.mean(np.abs(z[truth > 0.1 * truth.max()]) < 1.645) > 0.8
+
+
+def test_many_heavy_tailed_subjects_do_not_make_their_mean_seem_loud(rng):
+    population = distorted(simulated(NOISES["mixed"], SMALL), DISTORTIONS["lognormal"])
+    about = population.analyse(population.draw(40, rng), permutations=0).summary["contrasts"]["mean"]
+    assert about["variance_prior"]["centres"][0]["value"] < -2.5
