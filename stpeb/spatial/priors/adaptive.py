@@ -22,9 +22,9 @@ from stpeb.spatial.setup import Setup
 LEAST_WHITE = 0.1  # of the noise: its smoothness varies over a real brain, and a rough patch must not pass for signal
 _EXPONENT_PRECISION = 30.0  # of the prior that signal follows the noise's size; it decides where there is no signal
 _BOUND_SDS = 1.645  # of the loudness: a one-sided 95% bound
-# G is unsure by a tenth or so from voxel to voxel. Without this share of fine detail to undo its ripples, they would
+# G is unsure by some 15% from voxel to voxel. Without this share of fine detail to undo its ripples, they would
 # be forced on a very strong, smooth effect.
-_RIPPLE = 0.01
+_RIPPLE = 0.02
 _OFFSET_SHARE = 0.03  # the Cauchy prior of θ₀ has this share of the signal's mean variance as its squared scale
 
 
